@@ -1,0 +1,1 @@
+"""Process groups, halos and AMG levels: on PETSc, or embedded."""

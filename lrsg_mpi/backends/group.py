@@ -1,0 +1,89 @@
+"""The processes that share a solve. This base class is the group of one."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from lrsg_mpi.arrays import Array
+
+
+class Group:
+    """Collective operations: every process calls them in the same order.
+
+    Results that all processes receive are equal to the last bit, so decisions taken from them agree.
+    """
+
+    rank = 0
+    size = 1
+
+    @property
+    def is_root(self) -> bool:
+        return self.rank == 0
+
+    def sum(self, values: Array) -> Array:
+        """The sum over processes, in double precision."""
+        return np.array(values, dtype=np.float64)
+
+    def max(self, value: float) -> float:
+        return float(value)
+
+    def broadcast(self, array: Array | None) -> Array:
+        """Rank 0's array; the other processes pass `None`."""
+        return np.asarray(array)
+
+    def allgather(self, value: Any) -> list[Any]:
+        """Every process's value, which must be small and fit for JSON."""
+        return [value]
+
+    def send(self, array: Array, destination: int) -> None:
+        """Not collective: pairs with `receive` on `destination`."""
+        raise RuntimeError("a group of one has no other process")
+
+    def receive(self, source: int) -> Array:
+        raise RuntimeError("a group of one has no other process")
+
+    def exchange(self, parts: Sequence[Array]) -> list[Array]:
+        """Send `parts[p]` to process p and return what each sent here. All share dtype and trailing shape."""
+        return list(parts)
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """Run work without communication; if it fails on any process, raise on all."""
+        yield
+
+    def total(self, value: float) -> float:
+        return float(self.sum(np.array([value]))[0])
+
+    def decide(self, compute: Callable[[], Sequence[Array]]) -> list[Array]:
+        """Run `compute` on rank 0 alone and give its arrays, or its error, to all."""
+        arrays: Sequence[Array] = ()
+        with self.together():
+            if self.is_root:
+                arrays = compute()
+        count = int(self.broadcast(np.array(len(arrays))))
+        return [self.broadcast(np.asarray(arrays[i]) if self.is_root else None) for i in range(count)]
+
+    def gather(self, array: Array) -> list[Array]:
+        """Every process's array on rank 0; an empty list elsewhere."""
+        if self.is_root:
+            return [array, *(self.receive(source) for source in range(1, self.size))]
+        self.send(array, 0)
+        return []
+
+    def scatter(self, part_of: Callable[[int], Array]) -> Array:
+        """Give process p the array `part_of(p)`, which rank 0 builds one at a time."""
+        if not self.is_root:
+            return self.receive(0)
+        for destination in range(1, self.size):
+            self.send(part_of(destination), destination)
+        return part_of(0)
+
+    def offsets(self, count: int) -> Array:
+        """Where each process's `count` items start in a common numbering, then their total."""
+        return np.cumsum([0, *self.allgather(int(count))])
+
+    def share(self, count: int) -> range:
+        """This process's part when `count` items are split evenly. Not collective."""
+        return range(count * self.rank // self.size, count * (self.rank + 1) // self.size)

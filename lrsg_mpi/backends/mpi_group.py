@@ -1,0 +1,130 @@
+"""A group of MPI processes."""
+
+import json
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from lrsg_mpi.arrays import Array
+from lrsg_mpi.backends.group import Group
+from lrsg_mpi.errors import InputError
+
+# MPI counts are 32-bit, so longer messages travel in pieces.
+MESSAGE_BYTES = 2**30
+_SHARED_ERRORS = (InputError, MemoryError, OSError, RuntimeError)
+
+
+def _pieces(array: Array) -> list[Array]:
+    flat = array.reshape(-1).view(np.uint8)
+    return [flat[start : start + MESSAGE_BYTES] for start in range(0, flat.size, MESSAGE_BYTES)]
+
+
+def _header(array: Array) -> Array:
+    header = np.zeros(10, dtype=np.int64)
+    header[: 2 + array.ndim] = (ord(array.dtype.char), array.ndim, *array.shape)
+    return header
+
+
+def _allocate(header: Array) -> Array:
+    return np.empty(tuple(header[2 : 2 + header[1]]), dtype=chr(header[0]))
+
+
+@cache
+def _duplicate_key() -> int:
+    return MPI.Comm.Create_keyval(delete_fn=lambda _comm, _key, duplicate: duplicate.Free())
+
+
+def _private_duplicate(comm: Any) -> Any:
+    """One duplicate per communicator, freed with it: our messages never meet the caller's."""
+    if comm.Get_attr(_duplicate_key()) is None:
+        comm.Set_attr(_duplicate_key(), comm.Dup())
+    return comm.Get_attr(_duplicate_key())
+
+
+class MpiGroup(Group):
+    def __init__(self, comm: Any) -> None:
+        self.comm = _private_duplicate(comm)
+        self.rank = self.comm.Get_rank()
+        self.size = self.comm.Get_size()
+
+    def sum(self, values: Array) -> Array:
+        mine = np.array(values, dtype=np.float64, order="C")
+        total = np.empty_like(mine)
+        # Allreduce may round differently on each process; a reduction and a broadcast cannot.
+        for part, result in zip(_pieces(mine), _pieces(total), strict=True):
+            self.comm.Reduce([part, MPI.DOUBLE], [result, MPI.DOUBLE], root=0)
+            self.comm.Bcast(result, root=0)
+        return total
+
+    def max(self, value: float) -> float:
+        mine = np.array([math.inf if math.isnan(value) else value], dtype=np.float64)
+        self.comm.Allreduce(MPI.IN_PLACE, mine, op=MPI.MAX)
+        return float(mine[0])
+
+    def broadcast(self, array: Array | None) -> Array:
+        shared = np.asarray(array if self.is_root else 0, order="C")
+        header = _header(shared)
+        self.comm.Bcast(header, root=0)
+        if not self.is_root:
+            shared = _allocate(header)
+        for piece in _pieces(shared):
+            self.comm.Bcast(piece if piece.flags.writeable else piece.copy(), root=0)
+        return shared
+
+    def allgather(self, value: Any) -> list[Any]:
+        mine = np.frombuffer(json.dumps(value).encode(), dtype=np.uint8)
+        lengths = np.empty(self.size, dtype=np.int32)
+        self.comm.Allgather(np.array([mine.size], dtype=np.int32), lengths)
+        joined = np.empty(lengths.sum(), dtype=np.uint8)
+        self.comm.Allgatherv(mine, [joined, lengths])
+        return [json.loads(part.tobytes()) for part in np.split(joined, np.cumsum(lengths)[:-1])]
+
+    def send(self, array: Array, destination: int) -> None:
+        array = np.asarray(array, order="C")
+        for piece in (_header(array), *_pieces(array)):
+            self.comm.Send(piece, destination)
+
+    def receive(self, source: int) -> Array:
+        header = _header(np.array(0))
+        self.comm.Recv(header, source)
+        array = _allocate(header)
+        for piece in _pieces(array):
+            self.comm.Recv(piece, source)
+        return array
+
+    def exchange(self, parts: Sequence[Array]) -> list[Array]:
+        parts = [np.ascontiguousarray(part) for part in parts]
+        lengths = np.empty(self.size, dtype=np.int64)
+        self.comm.Alltoall(np.array([len(part) for part in parts], dtype=np.int64), lengths)
+        received = [np.empty((length, *parts[0].shape[1:]), dtype=parts[0].dtype) for length in lengths]
+        requests = [self.comm.Irecv(x, p, tag=1) for p, part in enumerate(received) for x in _pieces(part)]
+        requests += [self.comm.Isend(x, p, tag=1) for p, part in enumerate(parts) for x in _pieces(part)]
+        MPI.Request.Waitall(requests)
+        return received
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        failure: Exception | None = None
+        try:
+            yield
+        except Exception as error:
+            failure = error
+        if not self.max(failure is not None):
+            return
+        kind = next((i for i, shared in enumerate(_SHARED_ERRORS) if isinstance(failure, shared)), None)
+        if failure is None:
+            report = None
+        elif kind is None:
+            report = [-1, f"{type(failure).__name__} on process {self.rank}: {failure}"]
+        else:
+            report = [kind, str(failure)]
+        reports = self.allgather(report)
+        first = next(rank for rank, found in enumerate(reports) if found)
+        if failure is not None and first == self.rank:
+            raise failure
+        raise _SHARED_ERRORS[reports[first][0]](reports[first][1])

@@ -1,0 +1,1 @@
+"""Meshes, partitions and assembly."""

@@ -1,0 +1,1 @@
+"""Low-rank factors, the Kronecker operator and the block V-cycle."""

@@ -1,0 +1,17 @@
+"""A matrix kept as two factors."""
+
+from dataclasses import dataclass
+
+from lrsg_mpi.arrays import Array
+
+
+@dataclass
+class LowRank:
+    """`y z^T`. y holds this process's rows, possibly followed by ghost rows; z is the same on all."""
+
+    y: Array
+    z: Array
+
+    @property
+    def rank(self) -> int:
+        return self.z.shape[1]

@@ -1,0 +1,57 @@
+"""The linear system that solvers see."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from lrsg_mpi.arrays import Array
+
+
+@dataclass
+class KroneckerSystem:
+    """One process's rows of `sum_l K_l U G_l^T = rhs_y rhs_z^T`.
+
+    Rows are numbered process by process, in rank order; a process may have none. Neighbours should be
+    close in that numbering, since the kernels rely on the cache. All K_l share one CSR pattern, which
+    includes the diagonal.
+    """
+
+    indptr: Array
+    indices: Array  # global column numbers, ascending in each row
+    values: Array  # (entries, terms), C order: column l holds K_l
+    stochastic: Sequence[sp.csr_matrix]  # the G_l, the same on every process
+    rhs_y: Array  # (local rows, q)
+    rhs_z: Array  # (n_xi, q), the same on every process
+    symmetric: bool
+    elliptic: bool = True  # the symmetric part is meant to be positive definite
+
+    @property
+    def rows(self) -> int:
+        return len(self.indptr) - 1
+
+    @property
+    def n_xi(self) -> int:
+        return len(self.rhs_z)
+
+    def matrix(self, weights: Array, columns: int) -> sp.csr_matrix:
+        """The local rows of `sum_l weights[l] K_l`."""
+        return sp.csr_matrix((self.values @ weights, self.indices, self.indptr), shape=(self.rows, columns))
+
+
+def merge_patterns(matrices: Sequence[sp.spmatrix], first_row: int = 0) -> tuple[Array, Array, Array]:
+    """`indptr`, `indices` and `values` for the same rows of several matrices, on the union of their patterns."""
+    rows, columns = matrices[0].shape
+    parts = [sp.coo_matrix(matrix) for matrix in matrices]
+    keys = [part.row.astype(np.int64) * columns + part.col for part in parts]
+    diagonal = np.arange(rows, dtype=np.int64) * (columns + 1) + first_row
+    union = np.unique(diagonal)
+    for key in keys:
+        if not np.array_equal(key, union):
+            union = np.union1d(union, key)
+    values = np.empty((len(union), len(parts)))
+    for term, (part, key) in enumerate(zip(parts, keys, strict=True)):
+        values[:, term] = np.bincount(np.searchsorted(union, key), part.data, len(union))
+    indptr = np.searchsorted(union, np.arange(rows + 1, dtype=np.int64) * columns)
+    return indptr, union % max(columns, 1), values

@@ -1,0 +1,1 @@
+"""Solutions, their statistics and their files."""

@@ -1,0 +1,1 @@
+"""Methods that turn a Kronecker system into low-rank factors."""

@@ -1,0 +1,1 @@
+"""Distributions, chaos bases and Karhunen-Loeve expansions."""
