@@ -1,0 +1,59 @@
+"""Estimates from independent samples, each with its sampling error."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lrsg_mpi.arrays import Array
+
+_Z95 = 1.959964
+
+
+class Estimate(NamedTuple):
+    """Floats, or arrays of the shape that was asked for. The errors are those of sampling alone."""
+
+    value: Any
+    error: Any  # one standard error
+    low: Any  # the 95% confidence interval
+    high: Any
+
+
+def _estimate(*parts: Array) -> Estimate:
+    return Estimate(*(float(part) if np.ndim(part) == 0 else part for part in parts))
+
+
+def _wilson(share: Array, count: int, z: float) -> tuple[Array, Array]:
+    """Wilson's interval for a probability. It keeps a width when no sample, or every one, is a hit."""
+    centre = share + z**2 / (2 * count)
+    half = z * np.sqrt(share * (1 - share) / count + (z / (2 * count)) ** 2)
+    shrink = 1 + z**2 / count
+    return np.clip((centre - half) / shrink, 0, share), np.clip((centre + half) / shrink, share, 1)
+
+
+def _share(hits: Array, count: int, unit: float = 1.0) -> Estimate:
+    share = hits / count
+    below, above = _wilson(share, count, 1.0)
+    low, high = _wilson(share, count, _Z95)
+    return _estimate(share / unit, (above - below) / (2 * unit), low / unit, high / unit)
+
+
+def exceedance(ordered: Array, limit: Array) -> Estimate:
+    """The share of the ascending samples above `limit`."""
+    return _share(len(ordered) - np.searchsorted(ordered, limit, side="right"), len(ordered))
+
+
+def quantile(ordered: Array, probability: Array) -> Estimate:
+    """The interval is that of the order statistics, so it assumes nothing about the distribution."""
+    count = len(ordered)
+    reach = _Z95 * np.sqrt(probability * (1 - probability) / count)
+    levels = np.stack([probability, probability - reach, probability + reach])
+    value, low, high = np.interp(levels * count - 0.5, np.arange(count), ordered)
+    return _estimate(value, (high - low) / (2 * _Z95), low, high)
+
+
+def density(ordered: Array, where: Array) -> Estimate:
+    """The share of samples in a window around each value, over its width (Freedman and Diaconis's)."""
+    count = len(ordered)
+    width = 2 * (ordered[3 * count // 4] - ordered[count // 4]) / count ** (1 / 3)
+    hits = np.searchsorted(ordered, where + width / 2) - np.searchsorted(ordered, where - width / 2)
+    return _share(hits, count, width)

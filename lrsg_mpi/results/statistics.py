@@ -1,0 +1,110 @@
+"""Moments and Sobol indices of the rows of `y z^T`, whose columns belong to an orthonormal chaos basis.
+
+The mean is column 0. A variance, whole or partial, is a sum of squares over some of the other columns.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from lrsg_mpi.arrays import Array
+
+ROUNDING = 1e-14  # a spread this far below the mean is noise of the factorisation, and counts as zero
+_BLOCK_BYTES = 2**19
+
+
+def blocks(count: int, row_bytes: int, least: int = 64) -> Iterator[slice]:
+    """Slices of `count` rows whose work arrays stay in the cache."""
+    step = max(least, _BLOCK_BYTES // max(row_bytes, 1))
+    return (slice(start, min(start + step, count)) for start in range(0, count, step))
+
+
+def fluctuation(z: Array) -> Array:
+    """z without its constant polynomial."""
+    rest = np.array(z, dtype=np.float64)
+    rest[0] = 0
+    rest[:, np.linalg.norm(rest, axis=0) <= ROUNDING * np.abs(z[0])] = 0
+    return rest
+
+
+def _reduced(rows: Array) -> Array:
+    """At most r rows with the same Gram matrix. Unlike that matrix, they keep small variances accurate."""
+    return np.linalg.qr(rows, mode="r") if len(rows) > rows.shape[1] else rows
+
+
+def _squares(block: Array) -> Array:
+    return np.einsum("ij,ij->i", block, block)
+
+
+def _denoised(variance: Array, mean: Array) -> Array:
+    return np.where(variance <= (ROUNDING * mean) ** 2, 0.0, variance)
+
+
+def moments(y: Array, z: Array) -> tuple[Array, Array]:
+    """The mean and the variance of each row."""
+    factor = np.vstack([z[0], _reduced(fluctuation(z))]).T
+    mean, variance = np.empty(len(y)), np.empty(len(y))
+    for rows in blocks(len(y), 16 * y.shape[1], 256):
+        product = y[rows] @ factor
+        mean[rows] = product[:, 0]
+        variance[rows] = _squares(product[:, 1:])
+    return mean, _denoised(variance, mean)
+
+
+def _partial_sums(rows: Array, member: Array) -> tuple[Array, Array]:
+    """F and S such that `(w F)**2 S` holds, for each variable, the sum of `(w rows^T)**2` over its members.
+
+    The rows serve as they are, or reduced variable by variable, whichever leaves fewer.
+    """
+    used = member.any(axis=1)
+    if used.sum() <= np.minimum(member.sum(axis=0), rows.shape[1]).sum():
+        return rows[used].T, member[used].astype(np.float64)
+    parts = [_reduced(rows[column]) for column in member.T]
+    return np.vstack(parts).T, np.repeat(np.eye(len(parts)), [len(part) for part in parts], axis=0)
+
+
+def sobol_indices(y: Array, z: Array, indices: Array, *, accuracy: float = 0.0) -> tuple[Array, Array]:
+    """First-order and total indices, each rows x variables. Both are 0 where the variance is.
+
+    Interactions are nearly all of the work. They are summed in single precision if the factors' own relative
+    `accuracy` is worse than that.
+    """
+    rest = fluctuation(z)
+    involved = indices > 0
+    alone = (involved.sum(axis=1) == 1)[:, None]
+    # In these coordinates a row, scaled to length 1, meets only factors of norm at most 1.
+    basis, triangle = np.linalg.qr(rest)
+    main, main_sums = _partial_sums(basis, involved & alone)
+    precision = np.float32 if accuracy > 1e-7 else np.float64
+    mixed, mixed_sums = (
+        np.ascontiguousarray(np.where(np.abs(part) < 1e-15, 0, part), dtype=precision)
+        for part in _partial_sums(basis, involved & ~alone)
+    )
+    factor = np.vstack([z[0], triangle]).T
+    first, total = (np.empty((len(y), indices.shape[1])) for _ in range(2))
+    for rows in blocks(len(y), mixed.shape[1] * mixed.itemsize + 16 * y.shape[1], 256):
+        product = y[rows] @ factor
+        variance = _denoised(_squares(product[:, 1:]), product[:, 0])
+        unit = product[:, 1:] / np.sqrt(np.where(variance > 0, variance, np.inf))[:, None]
+        first[rows] = np.square(unit @ main) @ main_sums
+        terms = unit.astype(precision, copy=False) @ mixed
+        total[rows] = first[rows] + np.square(terms, out=terms) @ mixed_sums
+    return np.minimum(first, 1, out=first), np.minimum(total, 1, out=total)
+
+
+def pooled_factor(y: Array) -> Array:
+    """r rows whose variances, whole and partial, add up to those of all rows of y."""
+    gram = y.T @ y
+    scale = np.sqrt(np.diag(gram))
+    scale[scale == 0] = 1
+    values, vectors = np.linalg.eigh(gram / np.outer(scale, scale))
+    return (vectors * np.sqrt(np.maximum(values, 0))).T * scale
+
+
+def pooled_sobol_indices(y: Array, z: Array, indices: Array) -> tuple[Array, Array]:
+    """Each variable's shares of the variance summed over all rows: the indices' variance-weighted means."""
+    pooled = pooled_factor(y)
+    variance = moments(pooled, z)[1]
+    weights = variance / (variance.sum() or 1.0)
+    first, total = sobol_indices(pooled, z, indices)
+    return weights @ first, weights @ total
