@@ -1,0 +1,43 @@
+"""Deferring the signals that ask a run to stop, until it has something to save."""
+
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from types import FrameType
+
+STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGUSR1)
+
+
+@dataclass
+class Caught:
+    """The signals that have arrived. Calling it is the handler."""
+
+    number: int = 0  # of the first one
+    interrupts: int = 0
+
+    def __call__(self, number: int, _frame: FrameType | None) -> None:
+        self.number = self.number or number
+        self.interrupts += number == signal.SIGINT
+        if number == signal.SIGINT and self.interrupts > 1:
+            raise KeyboardInterrupt  # a second Ctrl-C does not wait
+
+
+@contextmanager
+def catching_signals() -> Iterator[Caught]:
+    """Note the stop signals instead of dying of them. Nested blocks share one record."""
+    if threading.current_thread() is not threading.main_thread():
+        yield Caught()  # Python gives signals to the main thread alone
+        return
+    previous = {number: signal.getsignal(number) for number in STOP_SIGNALS}
+    outer = previous[signal.SIGTERM]
+    caught = outer if isinstance(outer, Caught) else Caught()
+    # A nested block installs them again, since starting PETSc can replace them behind Python's back.
+    for number in STOP_SIGNALS:
+        signal.signal(number, caught)
+    try:
+        yield caught
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)
