@@ -6,6 +6,7 @@ import time
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any, NoReturn
 
 from lrsg_mpi.errors import InputError, Interrupted
@@ -26,6 +27,9 @@ def print_traceback(error: BaseException) -> int:
     traceback.print_exception(error)
     print("lrsg_mpi: not all processes met this error, so the job is aborted.", file=sys.stderr)
     return 1
+
+
+_reporter: ContextVar[Callable[[BaseException], int]] = ContextVar("reporter", default=print_traceback)
 
 
 def _within(seconds: float, condition: Callable[[], bool]) -> bool:
@@ -66,10 +70,11 @@ def _end_job(comm: Any, error: BaseException, abort: Callable[[BaseException], i
 
 
 @contextmanager
-def fail_together(group: "Group", abort: Callable[[BaseException], int] = print_traceback) -> Iterator[None]:
+def fail_together(group: "Group", abort: Callable[[BaseException], int] | None = None) -> Iterator[None]:
     """Let an exception through if all processes raise one; otherwise abort the job. Collective.
 
     Exactly one of the failed processes calls `abort(error)`, which reports it and returns the exit status.
+    The default is the enclosing block's, else a traceback.
     """
     if group.size == 1:
         yield
@@ -78,6 +83,7 @@ def fail_together(group: "Group", abort: Callable[[BaseException], int] = print_
 
     assert isinstance(group, MpiGroup)
     comm = MpiGroup(group.comm).comm  # a cached duplicate, on which no unfinished collective is pending
+    token = _reporter.set(abort or _reporter.get())
     try:
         yield
     except GeneratorExit:
@@ -86,4 +92,6 @@ def fail_together(group: "Group", abort: Callable[[BaseException], int] = print_
         expected = isinstance(error, InputError | Interrupted | SystemExit)
         if _within(INPUT_GRACE_SECONDS if expected else GRACE_SECONDS, comm.Ibarrier().Test):
             raise
-        _end_job(comm, error, abort)
+        _end_job(comm, error, _reporter.get())
+    finally:
+        _reporter.reset(token)
