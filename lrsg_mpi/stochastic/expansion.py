@@ -8,7 +8,7 @@ import numpy as np
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.stochastic.box_basis import legendre_table
 
-_POINTS_AT_A_TIME = 2048
+_VALUES_AT_A_TIME = 300_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,19 +30,21 @@ class Expansion:
         """`sigma sqrt(lambda_i) a_i` at (n, dim) points: (n, terms)."""
         low, high = self.bounds
         values = np.empty((len(points), self.terms))
-        matrix = self.coefficients.reshape(self.terms * self.factors[0].shape[1], -1)
-        for start in range(0, len(points), _POINTS_AT_A_TIME):
-            chunk = slice(start, start + _POINTS_AT_A_TIME)
-            coordinates = np.clip((2 * points[chunk] - low - high) / (high - low), -1, 1)
+        # One matrix product sums over all axes but the one with the fewest functions.
+        axes = np.argsort(self.coefficients.shape[1:])
+        blocks = self.coefficients.transpose(0, *(axes + 1))
+        matrix = blocks.reshape(self.terms * blocks.shape[1], -1)
+        step = max(256, _VALUES_AT_A_TIME // sum(matrix.shape))
+        for start in range(0, len(points), step):
+            coordinates = np.clip((2 * points[start : start + step] - low - high) / (high - low), -1, 1)
             first, rest, *others = (
-                factor.T @ legendre_table(along, len(factor)).T
-                for factor, along in zip(self.factors, coordinates.T, strict=True)
+                self.factors[axis].T @ legendre_table(coordinates[:, axis], len(self.factors[axis])).T
+                for axis in axes
             )
             for table in others:
                 rest = (rest[:, None] * table).reshape(-1, len(coordinates))
-            values[chunk] = np.einsum(
-                "tap,ap->tp", (matrix @ rest).reshape(self.terms, *first.shape), first
-            ).T
+            partial = (matrix @ rest).reshape(self.terms, *first.shape)
+            values[start : start + step] = np.einsum("tap,ap->tp", partial, first).T
         return values
 
     def to_arrays(self) -> dict[str, Array]:

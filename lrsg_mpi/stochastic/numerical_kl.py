@@ -59,7 +59,10 @@ def leading_modes(kernel: SeparatedKernel, domain: Domain, terms: int | None, va
             scale = eigenvalues[:count] + 100 * _ROUNDING * eigenvalues[0]
             change = np.max(np.abs(eigenvalues[:count] - previous[:count]) / scale)
         settled = change <= max(TOLERANCE, domain.quadrature_error(count))
-        if settled and (needed <= most or most == MAX_TERMS):
+        # The eigenvalues fall, which bounds what further terms can add.
+        reach = eigenvalues[:count].sum() + (MAX_TERMS - count) * eigenvalues[count - 1]
+        hopeless = count >= MAX_TERMS / 2 and 1.1 * reach < variance * domain.fill
+        if hopeless or (settled and (needed <= most or most == MAX_TERMS)):
             break
         previous = eigenvalues
     significant = eigenvalues > _ROUNDING * eigenvalues[0]
