@@ -96,7 +96,7 @@ route_system() {
             new_venv $python --system-site-packages && PYTHONPATH='' keep_numpy_of $python || return
             remember PETSC_DIR "$folder"
             echo 'unset PETSC_ARCH' >>"$state/environment.sh"
-            use_launcher "$(PATH=/usr/bin && { command -v mpirun.openmpi || command -v mpirun; })"
+            use_launcher "$(command -v /usr/bin/mpirun.openmpi || echo /usr/bin/mpirun)"
             return
         fi
     done

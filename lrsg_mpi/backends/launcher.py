@@ -103,6 +103,18 @@ def _separate_worlds(found: Launch, mpi: Any) -> InputError:
     )
 
 
+def _skip_network(found: Launch | None, mpi: Any) -> None:
+    """Spare a job that is known to lie on one node Open MPI's search for network hardware (about 0.2 s)."""
+    if mpi.get_vendor()[0] != "Open MPI":
+        return
+    if found is None and not _has_process_manager():
+        os.environ.setdefault("OMPI_MCA_ess_singleton_isolated", "1")  # no daemon for a lone process
+    elif found is None or os.environ.get("OMPI_COMM_WORLD_LOCAL_SIZE") != str(found.size):
+        return
+    if not any(f"OMPI_MCA_{framework}" in os.environ for framework in ("pml", "btl", "mtl")):
+        os.environ.update(OMPI_MCA_pml="ob1", OMPI_MCA_btl="self,vader")
+
+
 def start_world() -> Any:
     """COMM_WORLD, once it is known to hold all the processes that the launcher started."""
     found = launch()
@@ -110,6 +122,7 @@ def start_world() -> Any:
     if not mpi.Is_initialized():
         if found and found.size > 1 and _cannot_join(found, mpi):
             raise _separate_worlds(found, mpi)
+        _skip_network(found, mpi)
         mpi.Init_thread(mpi.THREAD_FUNNELED)
     if found and found.size > 1 and mpi.COMM_WORLD.Get_size() == 1:
         raise _separate_worlds(found, mpi)
