@@ -15,3 +15,6 @@ class LowRank:
     @property
     def rank(self) -> int:
         return self.z.shape[1]
+
+    def scaled(self, factor: float) -> "LowRank":
+        return LowRank(self.y, factor * self.z)

@@ -1,0 +1,71 @@
+"""What the solvers need from a backend: halos and AMG levels."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import scipy.sparse as sp
+
+from lrsg_mpi.arrays import Array
+from lrsg_mpi.backends.group import Group
+
+COARSEST_ROWS = 200  # AMG stops coarsening here, where a dense inverse is cheaper than more messages
+
+
+class Halo:
+    """A block's own rows are followed by copies of other processes' rows. This base class has none."""
+
+    def __init__(self, rows: int, ghosts: int = 0) -> None:
+        self.rows = rows
+        self.extent = rows + ghosts
+
+    def exchange(self, block: Array) -> None:
+        """Refresh the ghost rows of a C-ordered block, with one message to each neighbour. Collective."""
+
+    def create_factor(self, columns: int) -> Array:
+        """Zeroed storage for Y, in place of the one created before. Collective."""
+        return np.zeros((self.extent, columns))
+
+
+@dataclass
+class Level:
+    """One AMG level. Matrices hold this process's rows, with global column numbers."""
+
+    matrix: sp.csr_matrix
+    prolongator: sp.csr_matrix | None = None  # from the next coarser level
+    restrictor: sp.csr_matrix | None = None  # its transpose
+
+
+class Backend(ABC):
+    """All methods are collective. Leaving the context frees what the backend created."""
+
+    name: str
+    group: Group
+
+    @abstractmethod
+    def halo(self, ghosts: Array, offsets: Array) -> Halo:
+        """For rows split at `offsets`, the halo that fetches the ascending global rows `ghosts`."""
+
+    @abstractmethod
+    def levels(self, matrix: sp.csr_matrix, symmetric: bool) -> list[Level]:
+        """AMG levels for `matrix`, finest first."""
+
+    @abstractmethod
+    def coarsen(self, matrices: Iterable[sp.csr_matrix], levels: Sequence[Level]) -> list[sp.csr_matrix]:
+        """`P^T K P` for each K, through the prolongators of all `levels`."""
+
+    def column_solver(self, matrix: sp.csr_matrix, symmetric: bool) -> Callable[[Array], Array] | None:
+        """The user's own preconditioner for one column, or None where the block V-cycle is to be used."""
+        return None
+
+    @abstractmethod
+    def warnings(self) -> list[str]:
+        """After a solve: the user's PETSc options that had no effect."""
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *failure: object) -> None:
+        return None

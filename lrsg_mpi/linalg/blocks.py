@@ -1,0 +1,61 @@
+"""Row-major blocks of columns: storage, and walking through their rows in cache-sized pieces."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from lrsg_mpi.arrays import Array
+
+_CACHE_LINE = 64
+_PIECE_BYTES = 2**19
+
+
+def allocate(rows: int, columns: int, dtype: DTypeLike = np.float64) -> Array:
+    """A zeroed block that starts on a cache line, so that no vector load straddles two."""
+    size = rows * columns * np.dtype(dtype).itemsize
+    memory = np.zeros(size + _CACHE_LINE, dtype=np.uint8)
+    start = -memory.ctypes.data % _CACHE_LINE
+    return memory[start : start + size].view(dtype).reshape(rows, columns)
+
+
+def pieces(rows: int, row_bytes: int, least: int = 256) -> Iterator[slice]:
+    """Slices that fit the cache, yet are tall enough for an efficient GEMM."""
+    step = max(least, _PIECE_BYTES // max(row_bytes, 1))
+    return (slice(start, min(start + step, rows)) for start in range(0, rows, step))
+
+
+def add_product(out: Array, left: Array, right: Array) -> None:
+    """`out += left @ right` in right's precision, without a temporary of out's size."""
+    for piece in pieces(len(out), right.shape[1] * right.itemsize):
+        out[piece] += left[piece].astype(right.dtype, copy=False) @ right
+
+
+def multiply_in_place(block: Array, square: Array) -> None:
+    for piece in pieces(len(block), block.shape[1] * block.itemsize):
+        block[piece] = block[piece] @ square
+
+
+def gram(block: Array) -> Array:
+    """This process's part of `block^T block`, summed in double precision."""
+    total = np.zeros((block.shape[1], block.shape[1]))
+    for piece in pieces(len(block), block.shape[1] * block.itemsize):
+        total += block[piece].T @ block[piece]
+    return total
+
+
+class Workspace:
+    """Numbered blocks that are reused from call to call: fresh memory costs a page fault per page."""
+
+    def __init__(self, extent: int, dtype: DTypeLike) -> None:
+        self.extent = extent
+        self.dtype = np.dtype(dtype)
+        self._memory: dict[int, Array] = {}
+
+    def block(self, number: int, columns: int) -> Array:
+        """Block `number`, with whatever its last user left in it."""
+        size = self.extent * columns
+        if number not in self._memory or self._memory[number].size < size:
+            self._memory.pop(number, None)
+            self._memory[number] = allocate(self.extent, columns, self.dtype).reshape(-1)
+        return self._memory[number][:size].reshape(self.extent, columns)

@@ -1,0 +1,89 @@
+"""Rows of `sum_l K_l U G_l^T` in the full chaos space, a few at a time, using the sparsity of the G_l."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import scipy.sparse as sp
+
+from lrsg_mpi.arrays import Array
+from lrsg_mpi.linalg import kernels
+from lrsg_mpi.linalg.blocks import allocate
+from lrsg_mpi.linalg.simd import LANES
+from lrsg_mpi.linalg.sparse import Pattern
+
+_PIECE_BYTES = 2**20
+_WINDOW_BYTES = 2**26
+
+
+def row_pieces(rows: int, n_xi: int) -> list[slice]:
+    """The slices in which rows of length n_xi are produced."""
+    step = min(max(_PIECE_BYTES // (8 * n_xi), 16), 1024)
+    return [slice(start, min(start + step, rows)) for start in range(0, rows, step)]
+
+
+class ChaosRows:
+    """The G_l as tables for `kernels.chaos_products`.
+
+    A task computes `K_l U` on one group of lanes, for four of the terms whose G_l reads those columns.
+    A link then adds one of those products, times an entry of G_l, to a column of the result.
+    """
+
+    def __init__(self, pattern: Pattern, values: Array, stochastic: Sequence[sp.csr_matrix]) -> None:
+        self._pattern, self._values = pattern, values
+        self._n_xi = stochastic[0].shape[0]
+        parts = [matrix.tocoo() for matrix in stochastic]
+        term = np.repeat(np.arange(len(parts)), [part.nnz for part in parts])
+        target, source, self._weights = (
+            np.concatenate([getattr(part, name) for part in parts]) for name in ("row", "col", "data")
+        )
+        pairs, pair_of_link = np.unique((source // LANES).astype(np.int64) * len(parts) + term, return_inverse=True)
+        chunk, pair_term = np.divmod(pairs, len(parts))
+        member = (np.arange(len(pairs)) - np.searchsorted(chunk, chunk)) % kernels.TERM_GROUP
+        task = np.cumsum(member == 0) - 1
+        self._tasks = np.zeros((np.count_nonzero(member == 0), 1 + kernels.TERM_GROUP), dtype=np.uint32)
+        self._tasks[task, 0] = chunk * LANES
+        self._tasks[task, 1 + member] = pair_term
+        place = (task * kernels.TERM_GROUP + member)[pair_of_link] * LANES + source % LANES
+        self._links = np.column_stack([target, place]).astype(np.uint32)
+        self._weights = self._weights.astype(np.float64)
+        self._scratch = allocate(len(self._tasks), kernels.TERM_GROUP * LANES)
+
+    def _products(self, indptr: Array, slots: Array, values: Array, u: Array, out: Array) -> None:
+        kernels.chaos_products(indptr, slots, values, self._tasks, self._links, self._weights, u, self._scratch, out)
+
+    def apply(self, u: Array, out: Array) -> None:
+        """The operator on a full block. Collective."""
+        self._pattern.halo.exchange(u)
+        self._products(self._pattern.indptr, self._pattern.indices, self._values, u, out)
+
+    def of_factors(self, y: Array, z: Array) -> Iterator[Array]:
+        """The operator on `y z^T`, in the slices of `row_pieces`. y has its ghost rows; blocks are reused.
+
+        Rows of `y z^T` are formed as the stencils first need them, in a window that moves with the band.
+        """
+        indptr, indices = self._pattern.indptr, self._pattern.indices
+        slices = row_pieces(self._pattern.rows, self._n_xi)
+        if not slices:
+            return
+        width = -(-self._n_xi // LANES) * LANES
+        zt = np.zeros((z.shape[1], width))
+        zt[:, : self._n_xi] = z.T
+        most = min(max(int(indptr[piece.stop] - indptr[piece.start]) for piece in slices), len(y))
+        middle = indices[indptr[slices[len(slices) // 2].start] : indptr[slices[len(slices) // 2].stop]]
+        band = int(np.ptp(middle[middle < self._pattern.rows]))
+        capacity = 2 * most + min(band, _WINDOW_BYTES // (8 * width))
+        window, out = allocate(capacity, width), allocate(slices[0].stop, self._n_xi)
+        # When each row entered the window, on a clock that counts the window's places.
+        entered = np.full(len(y), -2 * capacity, dtype=np.int64)
+        missing, slots = np.empty(most, dtype=np.int64), np.empty(len(indices), dtype=np.uint32)
+        clock = 0
+        for piece in slices:
+            if clock % capacity + most > capacity:
+                clock += -clock % capacity
+            entries = slice(indptr[piece.start], indptr[piece.stop])
+            count = kernels.place_rows(indices[entries], entered, clock, most, capacity, missing, slots[entries])
+            np.matmul(y[missing[:count], : len(zt)], zt, out=window[clock % capacity :][:count])
+            clock += count
+            rows = out[: piece.stop - piece.start]
+            self._products(indptr[piece.start : piece.stop + 1], slots, self._values, window, rows)
+            yield rows

@@ -1,0 +1,102 @@
+"""The operator `U -> sum_l K_l U G_l^T` on low-rank arguments."""
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import DTypeLike
+
+from lrsg_mpi.arrays import Array
+from lrsg_mpi.backends.backend import Backend
+from lrsg_mpi.linalg import kernels
+from lrsg_mpi.linalg.blocks import allocate, pieces
+from lrsg_mpi.linalg.chaos_rows import ChaosRows, row_pieces
+from lrsg_mpi.linalg.lowrank import LowRank
+from lrsg_mpi.linalg.sparse import Pattern
+from lrsg_mpi.linalg.system import KroneckerSystem
+
+
+class KroneckerOperator:
+    """A system on its backend. Methods that take spatial blocks are collective."""
+
+    def __init__(self, system: KroneckerSystem, backend: Backend) -> None:
+        self.system = system
+        self.backend = backend
+        self.group = backend.group
+        self.rows, self.n_xi, self.terms = system.rows, system.n_xi, len(system.stochastic)
+        self.offsets = self.group.offsets(self.rows)
+        self.all_rows = int(self.offsets[-1])
+        self.pattern = Pattern.distribute(system.indptr, system.indices, self.offsets, backend)
+        self.halo = self.pattern.halo
+        self.rhs = LowRank(system.rhs_y, system.rhs_z)
+        triangle = np.linalg.qr(system.rhs_z, mode="r")
+        self.rhs_norm = math.sqrt(self.group.total(np.square(system.rhs_y @ triangle.T).sum()))
+
+    @cached_property
+    def chaos_rows(self) -> ChaosRows:
+        return ChaosRows(self.pattern, self.system.values, self.system.stochastic)
+
+    def stochastic_sum(self, weights: Array) -> sp.csr_matrix:
+        """`sum_l weights[l] G_l`."""
+        return sum(weight * matrix for weight, matrix in zip(weights, self.system.stochastic, strict=True))
+
+    def couplings(self, z: Array, test: Array) -> Array:
+        """The matrices `C_l = (G_l z)^T test`, for which `A(y z^T) test = sum_l K_l y C_l`."""
+        result = np.empty((self.terms, z.shape[1], test.shape[1]))
+        for term, (support, rows) in enumerate(self.stochastic_rows):
+            result[term] = (rows @ z).T @ test[support]
+        return result
+
+    @cached_property
+    def stochastic_rows(self) -> list[tuple[Array, sp.csr_matrix]]:
+        """For each G_l, which rows are not empty, and those rows."""
+        supports = [np.flatnonzero(np.diff(matrix.indptr)) for matrix in self.system.stochastic]
+        return [(support, matrix[support]) for support, matrix in zip(supports, self.system.stochastic, strict=True)]
+
+    def with_ghosts(self, y: Array) -> Array:
+        """y with fresh ghost rows: y itself if every process left room for them, else a copy."""
+        if self.group.max(len(y) != self.halo.extent or not y.flags.c_contiguous):
+            own, y = y[: self.rows], allocate(self.halo.extent, y.shape[1], y.dtype)
+            y[: self.rows] = own
+        self.halo.exchange(y)
+        return y
+
+    def _stacked(self, y: Array, dtype: DTypeLike) -> Iterator[tuple[slice, Array]]:
+        """Rows of `[K_0 y, K_1 y, ...]`, a piece at a time."""
+        y = self.with_ghosts(y)
+        width = self.terms * y.shape[1]
+        buffer = None
+        for piece in pieces(self.rows, width * np.dtype(dtype).itemsize):
+            count = piece.stop - piece.start
+            if buffer is None:
+                buffer = allocate(count * self.terms, y.shape[1], dtype)
+            indptr = self.pattern.indptr[piece.start : piece.stop + 1]
+            kernels.stack_products(indptr, self.pattern.indices, self.system.values, y, buffer)
+            yield piece, buffer[: count * self.terms].reshape(count, width)
+
+    def add_coupled(self, out: Array, y: Array, couplings: Array) -> None:
+        """`out += sum_l K_l y C_l`. The dense products take out's precision."""
+        stacked = couplings.reshape(self.terms * y.shape[1], out.shape[1]).astype(out.dtype)
+        for piece, products in self._stacked(y, out.dtype):
+            out[piece] += products @ stacked
+
+    def project(self, test: Array, y: Array) -> Array:
+        """The matrices `test^T K_l y`, on all processes. The dense products take test's precision."""
+        total = np.zeros((test.shape[1], self.terms * y.shape[1]))
+        for piece, products in self._stacked(y, test.dtype):
+            total += test[piece].T @ products
+        return self.group.sum(total).reshape(test.shape[1], self.terms, y.shape[1]).transpose(1, 0, 2)
+
+    def relative_residual(self, solution: LowRank) -> float:
+        """`||F - A(y z^T)||_F / ||F||_F` in the full chaos space, exactly. Only y's first `rank` columns count."""
+        images = self.chaos_rows.of_factors(self.with_ghosts(solution.y), solution.z)
+        # Right-hand sides touch few chaos modes.
+        touched = np.flatnonzero(self.rhs.z.any(axis=1))
+        rhs_z = self.rhs.z[touched].T
+        squares = 0.0
+        for piece, rows in zip(row_pieces(self.rows, self.n_xi), images, strict=True):
+            rows[:, touched] -= self.rhs.y[piece] @ rhs_z
+            squares += float(np.vdot(rows, rows))
+        return math.sqrt(self.group.total(squares)) / (self.rhs_norm or 1.0)
