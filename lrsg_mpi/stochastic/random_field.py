@@ -125,8 +125,9 @@ class RandomField:
     def _refuse_if_unresolved(self, modes: Modes, domain: Domain, captured: float) -> None:
         if self.variance is not None and captured < self.variance - 1e-9:
             raise InputError(
-                f"Capturing {self.variance:.1%} of the field's variance takes more than the limit of {MAX_TERMS} "
-                f"terms: {len(modes.eigenvalues)} capture {captured:.1%}. Lower variance, or set terms instead."
+                f"Capturing {self.variance:.1%} of the field's variance takes more than the limit of "
+                f"{MAX_TERMS} terms: {len(modes.eigenvalues)} capture {captured:.1%}. "
+                "Lower variance, or set terms instead."
             )
         if modes.change > max(0.2, domain.quadrature_error(len(modes.eigenvalues))):
             raise InputError(
