@@ -5,14 +5,10 @@ from collections.abc import Sequence
 from typing import Any
 
 from lrsg_mpi.backends.memory import format_bytes
+from lrsg_mpi.results.output import printable
 
 _LABEL_WIDTH = 14
 _LINE_WIDTH = 100
-
-
-def printable(text: str) -> str:
-    """Names come from files; their control characters must not reach a terminal."""
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
 def number(value: float | None, form: str = ".6g") -> str:

@@ -6,6 +6,7 @@ HDF5 gets Python file objects rather than names. It then takes no locks, which m
 import io
 import json
 import os
+import zlib
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from typing import Any, NamedTuple
@@ -18,7 +19,16 @@ from lrsg_mpi.backends.group import Group
 from lrsg_mpi.errors import InputError
 from lrsg_mpi.results.output import PathLike, cannot_write, check_writable, replacing
 
-__all__ = ["Rows", "check_writable", "read_json", "read_rows", "reading", "write_file", "write_json"]
+__all__ = [
+    "Rows",
+    "check_writable",
+    "checksum",
+    "read_json",
+    "read_rows",
+    "reading",
+    "write_file",
+    "write_json",
+]
 
 CHUNK_BYTES = 2**24  # of rows that pass through rank 0 at a time
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -66,6 +76,13 @@ def _chunks(nodes: Array, total: int, width: int) -> Iterator[tuple[int, int, Ar
         yield start, min(start + step, total), order[cuts[chunk] : cuts[chunk + 1]]
 
 
+def checksum(matrix: Any, crc: int = 0) -> int:
+    """The CRC-32 of an array's or dataset's rows as little-endian doubles, continuing from `crc`."""
+    for start, stop, _ in _chunks(np.empty(0), *matrix.shape):
+        crc = zlib.crc32(np.ascontiguousarray(matrix[start:stop], dtype="<f8").data, crc)
+    return crc
+
+
 def _to_root(group: Group, array: Array) -> list[Array]:
     return group.exchange([array, *[array[:0]] * (group.size - 1)])
 
@@ -93,7 +110,8 @@ def write_file(
 ) -> None:
     """Write atomically, or raise on all processes and leave an earlier file as it was. Collective.
 
-    Rank 0 calls `fill` with the h5py file; `fill` must not communicate. `rows` are the spread datasets.
+    Rank 0 calls `fill` with the h5py file; `fill` must not communicate. `rows` are the spread datasets;
+    each gets its `checksum` as the attribute `crc32`.
     """
     file: Any = None
     stream: Any = None
@@ -117,14 +135,16 @@ def write_file(
                 file.attrs.update(format=f"lrsg-mpi {kind}", format_version=version, written_by=__version__)
                 fill(file)
                 for name, (values, _, total) in rows.items():
-                    file.create_dataset(name, (total, values.shape[1]), dtype="<f8")
+                    file.create_dataset(name, (total, values.shape[1]), dtype="<f8").attrs["crc32"] = 0
         for name, (values, nodes, total) in rows.items():
             for start, stop, mine in _chunks(nodes, total, values.shape[1]):
                 where = _to_root(group, nodes[mine].astype(np.int64))
                 parts = _to_root(group, np.asarray(values[mine], dtype=np.float64))
                 with step():
                     if group.is_root:
-                        file[name][start:stop] = _join(where, parts, start, stop)
+                        dataset, block = file[name], _join(where, parts, start, stop)
+                        dataset[start:stop] = block
+                        dataset.attrs.modify("crc32", checksum(block, int(dataset.attrs["crc32"])))
         with step():
             try:
                 inner.close()

@@ -80,3 +80,8 @@ def replacing(path: PathLike, force: bool) -> Iterator[Path]:
         if temporary is not None:
             with suppress(OSError):
                 temporary.unlink()
+
+
+def printable(text: str) -> str:
+    """Names come from files; their control characters must reach neither a terminal nor XML."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)

@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
 from typing import Any
 from urllib.parse import quote
 
@@ -24,7 +24,7 @@ from lrsg_mpi.stochastic.distributions import from_description
 
 FORMAT_VERSION = 1
 KIND = "result"
-Y = "solution/Y"
+Y, Z = "solution/Y", "solution/Z"
 MAPPED_SHARE = 0.25  # of the memory; a larger Y stays on disk and is paged in as needed
 
 
@@ -63,8 +63,9 @@ def save(solution: Solution, path: PathLike, force: bool) -> None:
 
     def fill(file: Any) -> None:
         file.attrs.update(converged=solution.converged, residual=solution.residual)
-        file["solution/Z"] = solution.z
-        summary = asdict(solution._summary) | {"terms": solution._terms}
+        file[Z] = solution.z
+        file[Z].attrs["crc32"] = hdf.checksum(solution.z)
+        summary: dict[str, Any] = asdict(solution._summary) | {"terms": solution._terms}
         hdf.write_json(file, "solver/options", summary.pop("options"))
         file["solver/history"] = np.reshape([[*step.values()] for step in summary.pop("history")], (-1, 3))
         del summary["residual"]
@@ -125,7 +126,7 @@ def _read_chaos(file: Any, n_xi: int) -> Chaos | None:
 def read_contents(file: Any) -> Contents:
     """Call it inside `hdf.reading`, which reports what is wrong."""
     n_x, rank = file[Y].shape
-    z = np.asarray(_matrix(file, "solution/Z", columns=rank), dtype=np.float64)
+    z = np.asarray(_matrix(file, Z, columns=rank), dtype=np.float64)
     _require(n_x and z.size, "a factor is empty")
     stored = hdf.read_json(file, "solver/summary")
     history = _matrix(file, "solver/history", columns=3)
@@ -138,6 +139,7 @@ def read_contents(file: Any) -> Contents:
         "warnings": tuple(stored["warnings"]),
     }
     summary = Summary(**{field.name: stored[field.name] for field in fields(Summary)})
+    _require(0 < summary.options["tol"] < 1, "its tolerance is out of range")
     marked = bool(file.attrs["converged"])
     _require(marked == (summary.status == Status.CONVERGED), "its mark `converged` contradicts its status")
     names = hdf.read_json(file, "quantities/names")
@@ -153,21 +155,33 @@ def _read_y(path: PathLike, dataset: Any) -> Array:
     return np.asarray(dataset[()], dtype=np.float64)
 
 
-def unconverged_warning(path: PathLike, summary: Summary) -> str:
-    return (
-        f"{os.fspath(path)} is NOT CONVERGED: its residual is {summary.residual:.2e}, "
-        f"and the tolerance was {summary.options['tol']:g}. {summary.reason}"
-    )
+def altered_factors(file: Any, y: Any, z: Array) -> list[str]:
+    """The names of the factors that do not have the checksum that they were written with."""
+    return [
+        name[-1] for name, factor in ((Y, y), (Z, z)) if hdf.checksum(factor) != file[name].attrs["crc32"]
+    ]
 
 
-def read_solution(path: PathLike) -> Solution:
-    """`load`, for callers that flag an unconverged result themselves."""
+def load(path: PathLike) -> Solution:
+    """The solution in a result file, whole, on this process. Warns if it is unconverged or was altered."""
     with hdf.reading(path, KIND, FORMAT_VERSION) as file:
         contents = read_contents(file)
         y = _read_y(path, file[Y])
+        altered = altered_factors(file, y, contents.z)
         with np.errstate(all="ignore"):
-            finite = np.isfinite(y @ np.abs(contents.z).sum(axis=0)).all()
+            finite = not altered or np.isfinite(np.square(y @ np.abs(contents.z).sum(axis=0))).all()
         _require(finite, "its factors hold values that are not finite")
+    summary, shown = contents.summary, os.fspath(path)
+    doubts = []
+    if altered:
+        doubts.append(f"{shown} was ALTERED after the solve, in {' and '.join(altered)}. Run `lrsg verify`.")
+    if summary.status != Status.CONVERGED:
+        doubts.append(
+            f"{shown} is NOT CONVERGED: its residual is {summary.residual:.2e}, "
+            f"and the tolerance was {summary.options['tol']:g}. {summary.reason}"
+        )
+    for doubt in doubts:
+        warnings.warn(doubt, RuntimeWarning, stacklevel=2)
     solution = Solution(
         y=y,
         z=contents.z,
@@ -176,18 +190,10 @@ def read_solution(path: PathLike) -> Solution:
         group=Group(),
         chaos=contents.chaos,
         functionals={},
-        summary=contents.summary,
+        summary=replace(summary, warnings=(*summary.warnings, doubts[0])) if altered else summary,
         record=lambda: contents.record,
         terms=contents.terms,
     )
     for name, coefficients in contents.quantities.items():
         solution.quantities[name] = Quantity(name, coefficients, contents.chaos)
-    return solution
-
-
-def load(path: PathLike) -> Solution:
-    """The solution in a result file, whole, on this process. Warns if it did not converge."""
-    solution = read_solution(path)
-    if not solution.converged:
-        warnings.warn(unconverged_warning(path, solution._summary), RuntimeWarning, stacklevel=2)
     return solution

@@ -144,11 +144,15 @@ class Solution:
     def mean(self) -> Array:
         return self.y @ self.z[0]
 
-    def variance(self) -> Array:
+    @cached_property
+    def _variance(self) -> Array:
         return statistics.moments(self.y, self.z)[1]
 
+    def variance(self) -> Array:
+        return self._variance.copy()
+
     def std(self) -> Array:
-        return np.sqrt(self.variance())
+        return np.sqrt(self._variance)
 
     def covariance(self, other: Quantity | ArrayLike) -> Array:
         """Between each node and a quantity, or a place as `at` takes it. Collective for a place."""
@@ -160,7 +164,7 @@ class Solution:
     @cached_property
     def _sobol(self) -> tuple[Array, Array]:
         indices = require_chaos(self._chaos, "A Sobol index").indices
-        fields = statistics.sobol_indices(self.y, self.z, indices, accuracy=self.residual)
+        fields = statistics.sobol_indices(self.y, self.z, indices, self._variance, accuracy=self.residual)
         for field in fields:
             field.flags.writeable = False
         return fields
@@ -235,6 +239,14 @@ class Solution:
 
         save(self, path, force)
 
+    def export(
+        self, path: PathLike, *, fields: Mapping[str, ArrayLike] | None = None, force: bool = False
+    ) -> None:
+        """Write the mean, standard deviation, Sobol indices and `fields` to a `.vtu` or `.xdmf` file."""
+        from lrsg_mpi.results.export import export
+
+        export(self, path, fields or {}, force=force)
+
 
 def describe(quantity: Quantity) -> dict[str, Any]:
     """A quantity's entry in the summary."""
@@ -247,14 +259,8 @@ def describe(quantity: Quantity) -> dict[str, Any]:
     }
 
 
-def _locate(points: Array, record: Record, place: ArrayLike) -> tuple[Array, Array, Array]:
+def _locate(points: Array, record: Record, place: Any) -> tuple[Array, Array, Array]:
     from lrsg_mpi.fem.locate import point_weights
 
-    try:
-        point = np.asarray(place, dtype=np.float64)
-    except (TypeError, ValueError):
-        point = np.empty(0)
-    if point.shape != points.shape[1:] or not np.isfinite(point).all():
-        raise InputError(f"A point of this mesh has {points.shape[1]} finite coordinates, unlike {place!r}.")
-    nodes, weights = point_weights(points, record.cells, point)
-    return point, nodes, weights
+    nodes, weights = point_weights(points, record.cells, place)
+    return np.asarray(place, dtype=np.float64), nodes, weights

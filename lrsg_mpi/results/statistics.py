@@ -29,7 +29,7 @@ def fluctuation(z: Array) -> Array:
 
 def _reduced(rows: Array) -> Array:
     """At most r rows with the same Gram matrix. Unlike that matrix, they keep small variances accurate."""
-    return np.linalg.qr(rows, mode="r") if len(rows) > rows.shape[1] else rows
+    return np.asarray(np.linalg.qr(rows, mode="r")) if len(rows) > rows.shape[1] else rows
 
 
 def _squares(block: Array) -> Array:
@@ -63,32 +63,40 @@ def _partial_sums(rows: Array, member: Array) -> tuple[Array, Array]:
     return np.vstack(parts).T, np.repeat(np.eye(len(parts)), [len(part) for part in parts], axis=0)
 
 
-def sobol_indices(y: Array, z: Array, indices: Array, *, accuracy: float = 0.0) -> tuple[Array, Array]:
-    """First-order and total indices, each rows x variables. Both are 0 where the variance is.
+def _sum_squares(terms: Array, sums: Array) -> Array:
+    np.square(terms, out=terms)
+    if len(terms) % 64 == 0:  # BLAS has a faster path for small products
+        return (terms.reshape(len(terms) // 64, 64, len(sums)) @ sums).reshape(len(terms), sums.shape[1])
+    return terms @ sums
+
+
+def sobol_indices(
+    y: Array, z: Array, indices: Array, variance: Array, *, accuracy: float = 0.0
+) -> tuple[Array, Array]:
+    """First-order and total indices, each rows x variables. Both are 0 where the rows' `variance` is.
 
     Interactions are nearly all of the work. They are summed in single precision if the factors' own relative
-    `accuracy` is worse than that.
+    `accuracy` is worse than that, except in rows whose terms cancel.
     """
     rest = fluctuation(z)
     involved = indices > 0
     alone = (involved.sum(axis=1) == 1)[:, None]
-    # In these coordinates a row, scaled to length 1, meets only factors of norm at most 1.
-    basis, triangle = np.linalg.qr(rest)
-    main, main_sums = _partial_sums(basis, involved & alone)
-    precision = np.float32 if accuracy > 1e-7 else np.float64
-    mixed, mixed_sums = (
-        np.ascontiguousarray(np.where(np.abs(part) < 1e-15, 0, part), dtype=precision)
-        for part in _partial_sums(basis, involved & ~alone)
-    )
-    factor = np.vstack([z[0], triangle]).T
+    main, main_sums = _partial_sums(rest, involved & alone)
+    mixed, mixed_sums = _partial_sums(rest, involved & ~alone)
+    # Scaled so that the user's units cannot leave the range of single precision.
+    sizes = np.linalg.norm(mixed, axis=1)
+    single = np.ascontiguousarray(mixed / np.where(sizes > 0, sizes, 1)[:, None], dtype=np.float32)
+    single_sums = mixed_sums.astype(np.float32)
+    scales = 1 / np.sqrt(np.where(variance > 0, variance, np.inf))[:, None]
     first, total = (np.empty((len(y), indices.shape[1])) for _ in range(2))
-    for rows in blocks(len(y), mixed.shape[1] * mixed.itemsize + 16 * y.shape[1], 256):
-        product = y[rows] @ factor
-        variance = _denoised(_squares(product[:, 1:]), product[:, 0])
-        unit = product[:, 1:] / np.sqrt(np.where(variance > 0, variance, np.inf))[:, None]
+    for start in range(0, len(y), 256):
+        rows = slice(start, start + 256)
+        unit = y[rows] * scales[rows]
         first[rows] = np.square(unit @ main) @ main_sums
-        terms = unit.astype(precision, copy=False) @ mixed
-        total[rows] = first[rows] + np.square(terms, out=terms) @ mixed_sums
+        if accuracy > 1e-7 and _squares(scaled := unit * sizes).max() < 16:
+            total[rows] = first[rows] + _sum_squares(scaled.astype(np.float32) @ single, single_sums)
+        else:
+            total[rows] = first[rows] + _sum_squares(unit @ mixed, mixed_sums)
     return np.minimum(first, 1, out=first), np.minimum(total, 1, out=total)
 
 
@@ -106,5 +114,13 @@ def pooled_sobol_indices(y: Array, z: Array, indices: Array) -> tuple[Array, Arr
     pooled = pooled_factor(y)
     variance = moments(pooled, z)[1]
     weights = variance / (variance.sum() or 1.0)
-    first, total = sobol_indices(pooled, z, indices)
+    first, total = sobol_indices(pooled, z, indices, variance)
     return weights @ first, weights @ total
+
+
+def singular_values(y: Array, z: Array) -> Array:
+    """Of `y z^T`, falling. From QR factorisations, since Gram matrices would lose the small ones."""
+    triangle = y[:0]
+    for rows in blocks(len(y), 8 * y.shape[1], 16 * y.shape[1]):
+        triangle = _reduced(np.vstack([triangle, y[rows]]))
+    return np.linalg.svd(triangle @ _reduced(z).T, compute_uv=False)

@@ -1,0 +1,76 @@
+"""Triangles to draw a field on: a 2D mesh's own, or those of a plane cut through a 3D one."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from lrsg_mpi.arrays import Array
+from lrsg_mpi.errors import InputError
+
+AXES = "xyz"
+_SIMPLICES = {
+    "triangle": [[0, 1, 2]],
+    "quad": [[0, 1, 2], [0, 2, 3]],
+    "tetra": [[0, 1, 2, 3]],
+    "hexahedron": [[0, 1, 2, 6], [0, 2, 3, 6], [0, 3, 7, 6], [0, 7, 4, 6], [0, 4, 5, 6], [0, 5, 1, 6]],
+}
+# With a tetrahedron's corners ordered from below the plane to above it: by the number below, the triangles
+# of the cut, each as three edges.
+_CUTS = {
+    1: [[(0, 1), (0, 2), (0, 3)]],
+    2: [[(0, 2), (0, 3), (1, 3)], [(0, 2), (1, 3), (1, 2)]],
+    3: [[(0, 3), (1, 3), (2, 3)]],
+}
+
+
+@dataclass(frozen=True)
+class Section:
+    """Each vertex lies on an edge of the mesh, at `share` of the way between the two nodes in `ends`."""
+
+    triangles: Array
+    ends: Array
+    share: Array
+    axes: tuple[int, int]
+    label: str
+
+    def values(self, field: Array) -> Array:
+        return (1 - self.share) * field[self.ends[:, 0]] + self.share * field[self.ends[:, 1]]
+
+
+def _simplices(cells: Mapping[str, Array], corners: int) -> Array:
+    return np.concatenate([block[:, _SIMPLICES[kind]].reshape(-1, corners) for kind, block in cells.items()])
+
+
+def whole(points: Array, cells: Mapping[str, Array]) -> Section:
+    nodes = np.arange(len(points))
+    return Section(_simplices(cells, 3), np.column_stack([nodes, nodes]), np.zeros(len(points)), (0, 1), "")
+
+
+def cut(points: Array, cells: Mapping[str, Array], axis: int, position: float) -> Section:
+    """The section where coordinate `axis` equals `position`."""
+    low, high = points[:, axis].min(), points[:, axis].max()
+    # Moved slightly inwards, the plane meets no node, even on a face of the mesh.
+    shift = 1e-7 * (high - low) * (1 if position < (low + high) / 2 else -1)
+    height = points[:, axis] - position - shift
+    below = height < 0
+    crossed = {k: b[below[b].any(axis=1) & ~below[b].all(axis=1)] for k, b in cells.items()}
+    tetrahedra = _simplices(crossed, 4)
+    if not len(tetrahedra):
+        raise InputError(
+            f"The plane {AXES[axis]} = {position:g} misses the mesh, which spans {low:g} to {high:g}. "
+            "Choose another with --slice."
+        )
+    tetrahedra = np.take_along_axis(tetrahedra, np.argsort(height[tetrahedra], axis=1), axis=1)
+    count = below[tetrahedra].sum(axis=1)
+    edges = np.concatenate([tetrahedra[count == n][:, _CUTS[n]].reshape(-1, 2) for n in _CUTS])
+    ends, vertices = np.unique(edges, axis=0, return_inverse=True)
+    share = height[ends[:, 0]] / (height[ends[:, 0]] - height[ends[:, 1]])
+    first, second = (other for other in range(3) if other != axis)
+    return Section(vertices.reshape(-1, 3), ends, share, (first, second), f"{AXES[axis]} = {position:.6g}")
+
+
+def middle_cut(points: Array, cells: Mapping[str, Array]) -> Section:
+    """Across the middle of the shortest axis, which shows most of the body."""
+    axis = 2 - int(np.argmin(np.ptp(points, axis=0)[::-1] * [1, 1.001, 1.002]))
+    return cut(points, cells, axis, (points[:, axis].min() + points[:, axis].max()) / 2)

@@ -1,0 +1,79 @@
+"""Solutions with known statistics, made without a solver."""
+
+import dataclasses
+
+import numpy as np
+
+from lrsg_mpi.backends.group import Group
+from lrsg_mpi.options import Options
+from lrsg_mpi.problems.problem import Record
+from lrsg_mpi.results.solution import Solution
+from lrsg_mpi.results.summary import Step, Summary
+from lrsg_mpi.status import Status
+from lrsg_mpi.stochastic.chaos import Chaos, Variable
+from lrsg_mpi.stochastic.distributions import Uniform
+
+SUMMARY = Summary(
+    title="A made-up solution",
+    status=Status.CONVERGED,
+    reason="The residual is under the tolerance.",
+    residual=1e-12,
+    iterations=2,
+    history=(Step(1, 3, 1e-3), Step(2, 4, 1e-12)),
+    options=Options().as_dict(),
+    backend="serial",
+    processes=1,
+    working_rank=4,
+    energy=None,
+    variance_captured=None,
+    coarse_level=None,
+    seconds={"assembly": 0.1, "coarse": 0.2, "preconditioner": 0.1, "solve": 0.3, "total": 0.8},
+    peak_memory_bytes=10**8,
+    notes=("A note.",),
+    warnings=(),
+)
+
+SQUARE = [[0, 0], [1, 0], [1, 1], [0, 1]]
+CUBE = [[*corner, z] for z in (0, 1) for corner in SQUARE]
+# Points and cells that fill [0, 2] x [0, 1], the unit square or the unit cube.
+MESHES = {
+    "mixed": ([*SQUARE, [2, 0], [2, 1]], {"triangle": [[1, 4, 5], [1, 5, 2]], "quad": [[0, 1, 2, 3]]}),
+    "triangle": (SQUARE, {"triangle": [[0, 1, 2], [0, 2, 3]]}),
+    "quad": (SQUARE, {"quad": [[0, 1, 2, 3]]}),
+    "tetra": (CUBE, {"tetra": [[0, 1, 3, 4], [1, 2, 3, 6], [1, 4, 5, 6], [3, 4, 6, 7], [1, 3, 4, 6]]}),
+    "hexahedron": (CUBE, {"hexahedron": [list(range(8))]}),
+}
+
+
+def mesh_record(kind):
+    points, cells = MESHES[kind]
+    cells = {name: np.array(block) for name, block in cells.items()}
+    return Record("pde", {"note": "made up"}, {}, np.array(points, dtype=float), cells)
+
+
+def chaos_of(laws, degree):
+    return Chaos.of_degree([Variable(name, law) for name, law in laws.items()], degree)
+
+
+def solution_of(y, z, chaos, *, nodes=None, n_x=None, group=None, record=None, functionals=None, **summary):
+    return Solution(
+        y=np.asarray(y, dtype=float),
+        z=np.asarray(z, dtype=float),
+        nodes=np.arange(len(y)) if nodes is None else nodes,
+        n_x=n_x or len(y),
+        group=group or Group(),
+        chaos=chaos,
+        functionals=functionals or {},
+        summary=dataclasses.replace(SUMMARY, **summary),
+        record=lambda: record or Record("system", {}),
+    )
+
+
+def linear_solution(mesh="mixed", names=("a", "b"), **summary):
+    """u = 1 + y + a x + b, with a uniform on [1, 3] and b on [-1, 1]. The quantity `origin` is 1 + b."""
+    record = mesh_record(mesh)
+    x, y = record.points.T[:2]
+    chaos = chaos_of(dict(zip(names, (Uniform(1, 3), Uniform(-1, 1)), strict=True)), 1)
+    columns = np.column_stack([1 + y + 2 * x, x / np.sqrt(3), np.full(len(x), 1 / np.sqrt(3))])
+    functionals = {"origin": np.eye(len(x))[0]}
+    return solution_of(columns, np.eye(3), chaos, record=record, functionals=functionals, **summary)
