@@ -14,11 +14,18 @@ venv_pip() {
 
 is_recent() { "$1" -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null; }
 
-# Prints the path of the user's interpreter, passing over the environment that is about to be replaced.
+# Prints the path of the first command that exists, passing over the environment that is about to be replaced.
+first_command() {
+    local name
+    for name in "$@"; do
+        PATH=${PATH//"$venv/bin:"/} command -v "$name" && return
+    done
+}
+
 base_python() {
     local name found
     for name in ${LRSG_PYTHON:+"$LRSG_PYTHON"} python3 python python3.{14,13,12,11}; do
-        found=$(PATH=${PATH//"$venv/bin:"/} command -v "$name") && is_recent "$found" && echo "$found" && return
+        found=$(first_command "$name") && is_recent "$found" && echo "$found" && return
         [[ -z ${LRSG_PYTHON:-} ]] || break
     done
     return 1
@@ -71,8 +78,7 @@ raise SystemExit(not MPI.COMM_WORLD.size == PETSc.COMM_WORLD.size == 2)' </dev/n
 route_existing() {
     local python launcher
     python=$(base_python) && has_petsc "$python" || return
-    launcher=$(PATH=$(dirname -- "$python"):${PATH//"$venv/bin:"/} && { command -v mpirun || command -v mpiexec; }) ||
-        launcher=$(command -v srun) || return
+    launcher=$(first_command "$(dirname -- "$python")"/{mpirun,mpiexec} mpirun mpiexec srun) || return
     say "Using the petsc4py of $python, with $launcher."
     new_venv "$python" && keep_numpy_of "$python" && use_launcher "$launcher" || return
     # Unlike --system-site-packages, this also reaches a virtual environment's packages and a module's.
@@ -96,7 +102,7 @@ route_system() {
             new_venv $python --system-site-packages && PYTHONPATH='' keep_numpy_of $python || return
             remember PETSC_DIR "$folder"
             echo 'unset PETSC_ARCH' >>"$state/environment.sh"
-            use_launcher "$(command -v /usr/bin/mpirun.openmpi || echo /usr/bin/mpirun)"
+            use_launcher "$(first_command /usr/bin/mpirun{.openmpi,})"
             return
         fi
     done
