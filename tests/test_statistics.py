@@ -9,9 +9,10 @@ from numpy.polynomial import hermite_e, legendre
 from numpy.testing import assert_allclose, assert_array_equal
 from result_support import chaos_of, linear_solution, solution_of
 from scipy import special, stats
+from threadpoolctl import threadpool_limits
 
 from lrsg_mpi import Beta, InputError, Normal, TruncatedNormal, Uniform
-from lrsg_mpi.results import statistics
+from lrsg_mpi.results import row_blocks, statistics
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -227,3 +228,12 @@ def test_only_values_outside_a_range_warn():
 def test_bad_questions_get_a_clear_message(ask, message):
     with pytest.raises(InputError, match=message):
         ask(linear_solution())
+
+
+def test_threads_give_the_same_fields(monkeypatch):
+    random, chaos = np.random.default_rng(0), chaos_of(LAWS, 3)
+    y, z = random.normal(size=(20_000, 5)), random.normal(size=(chaos.size, 5))
+    alone = solution_of(y, z, chaos).sobol_total()
+    monkeypatch.setattr(row_blocks, "THREADED_ROWS", 0)
+    with threadpool_limits(3):
+        assert_allclose(solution_of(y, z, chaos).sobol_total(), alone, rtol=1e-13)

@@ -3,20 +3,12 @@
 The mean is column 0. A variance, whole or partial, is a sum of squares over some of the other columns.
 """
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from lrsg_mpi.arrays import Array
+from lrsg_mpi.results.row_blocks import blocks, for_each_block
 
 ROUNDING = 1e-14  # a spread this far below the mean is noise of the factorisation, and counts as zero
-_BLOCK_BYTES = 2**19
-
-
-def blocks(count: int, row_bytes: int, least: int = 64) -> Iterator[slice]:
-    """Slices of `count` rows whose work arrays stay in the cache."""
-    step = max(least, _BLOCK_BYTES // max(row_bytes, 1))
-    return (slice(start, min(start + step, count)) for start in range(0, count, step))
 
 
 def fluctuation(z: Array) -> Array:
@@ -44,10 +36,13 @@ def moments(y: Array, z: Array) -> tuple[Array, Array]:
     """The mean and the variance of each row."""
     factor = np.vstack([z[0], _reduced(fluctuation(z))]).T
     mean, variance = np.empty(len(y)), np.empty(len(y))
-    for rows in blocks(len(y), 16 * y.shape[1], 256):
+
+    def work(rows: slice) -> None:
         product = y[rows] @ factor
         mean[rows] = product[:, 0]
         variance[rows] = _squares(product[:, 1:])
+
+    for_each_block(len(y), 512, work)
     return mean, _denoised(variance, mean)
 
 
@@ -89,14 +84,16 @@ def sobol_indices(
     single_sums = mixed_sums.astype(np.float32)
     scales = 1 / np.sqrt(np.where(variance > 0, variance, np.inf))[:, None]
     first, total = (np.empty((len(y), indices.shape[1])) for _ in range(2))
-    for start in range(0, len(y), 256):
-        rows = slice(start, start + 256)
+
+    def work(rows: slice) -> None:
         unit = y[rows] * scales[rows]
         first[rows] = np.square(unit @ main) @ main_sums
         if accuracy > 1e-7 and _squares(scaled := unit * sizes).max() < 16:
             total[rows] = first[rows] + _sum_squares(scaled.astype(np.float32) @ single, single_sums)
         else:
             total[rows] = first[rows] + _sum_squares(unit @ mixed, mixed_sums)
+
+    for_each_block(len(y), 256, work)
     return np.minimum(first, 1, out=first), np.minimum(total, 1, out=total)
 
 

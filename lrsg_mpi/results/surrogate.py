@@ -9,7 +9,7 @@ import numpy as np
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.checks import whole_number
 from lrsg_mpi.errors import InputError
-from lrsg_mpi.results.statistics import blocks
+from lrsg_mpi.results.row_blocks import blocks
 from lrsg_mpi.stochastic.chaos import Chaos
 
 MAX_SAMPLES = 10**9
