@@ -135,7 +135,8 @@ route_pip() (
     say "Building PETSc with pip: about 12 minutes on two cores. LRSG_PETSC=none runs without it, on one process."
     venv_pip --upgrade pip numpy || return
     # Built wheels hold the paths of one MPI, so none is taken from pip's cache or left in it.
-    if command -v mpicc >/dev/null && command -v mpirun >/dev/null; then
+    # Distributions ship an mpicc without its headers, so it has to prove itself.
+    if command -v mpirun >/dev/null && mpicc -E -x c - <<<'#include <mpi.h>' &>/dev/null; then
         say "Building against the MPI of $(command -v mpicc)."
         use_launcher "$(command -v mpirun)" && venv_pip --no-cache-dir --no-binary mpi4py mpi4py || return
     else
