@@ -9,6 +9,7 @@ import scipy.io
 import scipy.sparse as sp
 
 from lrsg_mpi import InputError
+from lrsg_mpi.backends.petsc_start import start_petsc
 from lrsg_mpi.problems.matrix_input import load_matrix
 
 GENERAL = np.array([[4.0, -1, 0], [-2, 5, 7], [0, 3, 6]])
@@ -86,8 +87,7 @@ def test_vector_objects_are_columns(read):
 
 def test_files_written_by_petsc_itself(tmp_path):
     pytest.importorskip("petsc4py")
-    from petsc4py import PETSc
-
+    PETSc = start_petsc({})
     alone = PETSc.COMM_SELF
     rows = sp.csr_matrix(GENERAL)
     matrix = PETSc.Mat().createAIJ((3, 3), csr=(rows.indptr, rows.indices, rows.data), comm=alone)

@@ -17,7 +17,8 @@ TRUNCATED = "It is truncated or damaged: export or copy it again."
 MAX_SIZE = 2**31 - 1
 _BANNER = re.compile(
     r"%+ ?matrixmarket (matrix|vector) (coordinate|array) "
-    r"(real|double|integer|unsigned-integer|complex|pattern)(?: (general|symmetric|hermitian|skew-symmetric))?"
+    r"(real|double|integer|unsigned-integer|complex|pattern)"
+    r"(?: (general|symmetric|hermitian|skew-symmetric))?"
 )
 _FORTRAN_EXPONENTS = bytes.maketrans(b"dD", b"eE")
 
