@@ -96,6 +96,13 @@ def test_dirichlet_rows_are_taken_out_and_symmetry_returns(style, value, given_g
     assert part.system.symmetric and part.fixed_nodes.tolist() == EDGE.tolist()
 
 
+def test_unsorted_rows_duplicates_and_empty_terms_are_merged_and_left_untouched():
+    shuffled = sp.csr_matrix(([1, 2, 2, 0, 5], [1, 0, 0, 0, 1], [0, 3, 5]))
+    problem = MatrixProblem([shuffled, sp.csr_matrix((2, 2))], [6, 10], degree=1)
+    np.testing.assert_allclose(solved_directly(problem)[1], [[1, 0], [2, 0]])
+    assert shuffled.indices.tolist() == [1, 0, 0, 0, 1]
+
+
 def test_random_boundary_values_stay_in_the_system():
     spatial = [with_boundary_rows(term, EDGE, number == 0) for number, term in enumerate(K)]
     g = np.linspace(1, 2, 10)[:, None]

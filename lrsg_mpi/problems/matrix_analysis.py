@@ -10,10 +10,9 @@ from scipy.sparse.csgraph import connected_components
 
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.errors import InputError
-from lrsg_mpi.linalg.system import merge_patterns
 
 _ASYMMETRY = 1e-11  # relative; assembly leaves less than this
-_ENTRIES_AT_A_TIME = 50_000
+_ENTRIES_AT_A_TIME = 4096
 
 
 @dataclass(frozen=True)
@@ -26,7 +25,20 @@ class Terms:
 
     @classmethod
     def of(cls, matrices: Sequence[sp.csr_matrix]) -> "Terms":
-        return cls(*merge_patterns(matrices))
+        """From matrices with sorted rows and no duplicates. The pattern includes the diagonal."""
+        union = sp.identity(matrices[0].shape[0], dtype=bool, format="csr")
+        for matrix in matrices:
+            if not _same_pattern(matrix, union):
+                union = union + _pattern(matrix)
+        terms = cls(union.indptr, union.indices, np.empty((union.nnz, len(matrices))))
+        columns = [matrix.data for matrix in matrices]
+        for term, matrix in enumerate(matrices):
+            if matrix.nnz < union.nnz:
+                columns[term] = np.zeros(union.nnz)
+                columns[term][terms.entry_numbers.multiply(_pattern(matrix)).data - 1] = matrix.data
+        for chunk in terms.chunks():
+            terms.values[chunk] = np.array([column[chunk] for column in columns]).T
+        return terms
 
     @property
     def size(self) -> int:
@@ -46,10 +58,21 @@ class Terms:
     def diagonal(self) -> Array:
         return self.values[self.rows == self.indices]
 
+    def chunks(self) -> list[slice]:
+        """Runs of entries that fit in the cache."""
+        return [
+            slice(start, start + _ENTRIES_AT_A_TIME)
+            for start in range(0, len(self.values), _ENTRIES_AT_A_TIME)
+        ]
+
+    def magnitudes(self, weights: Array) -> Array:
+        """Of each entry, as a weighted sum over the terms."""
+        return np.concatenate([np.abs(self.values[chunk]) @ weights for chunk in self.chunks()])
+
     def uncoupled_rows(self) -> Array:
         """Whether, in each row, all terms' entries off the diagonal vanish beside term 0's on it."""
-        largest = np.maximum(self.values.max(axis=1), -self.values.min(axis=1))
-        coupling = self.row_sums(np.where(self.rows == self.indices, 0, largest))
+        magnitudes = self.magnitudes(np.ones(self.values.shape[1]))
+        coupling = self.row_sums(np.where(self.rows == self.indices, 0, magnitudes))
         return coupling < 1e-16 * np.abs(self.diagonal[:, 0])
 
     def row_sums(self, entries: Array) -> Array:
@@ -62,6 +85,14 @@ class Terms:
     def restricted(self, kept: Array) -> "Terms":
         numbers = self.entry_numbers[kept][:, kept].sorted_indices()
         return Terms(numbers.indptr, numbers.indices, self.values[numbers.data - 1])
+
+
+def _pattern(matrix: sp.csr_matrix) -> sp.csr_matrix:
+    return sp.csr_matrix((np.ones(matrix.nnz, dtype=bool), matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def _same_pattern(first: sp.csr_matrix, second: sp.csr_matrix) -> bool:
+    return np.array_equal(first.indptr, second.indptr) and np.array_equal(first.indices, second.indices)
 
 
 def dirichlet_rows(terms: Terms, first_g: sp.csr_matrix, f: Array, g: Array) -> tuple[Array, Array]:
@@ -121,10 +152,9 @@ def is_symmetric(spatial: Terms, stochastic: Terms) -> bool:
         np.transpose(np.linalg.qr(part, mode="r")) for part in (own + mirror, own - mirror)
     )
     sizes = np.linalg.norm(own, axis=0)
-    scale = np.sqrt(spatial.row_sums(np.abs(spatial.values) @ sizes))
+    scale = np.sqrt(spatial.row_sums(spatial.magnitudes(sizes)))
     numbers = spatial.mirrored()
-    for start in range(0, len(numbers), _ENTRIES_AT_A_TIME):
-        chunk = slice(start, start + _ENTRIES_AT_A_TIME)
+    for chunk in spatial.chunks():
         own, mirror = _entry_pairs(spatial, numbers, chunk)
         allowed = _ASYMMETRY * scale[spatial.rows[chunk]] * scale[spatial.indices[chunk]]
         for part in ((own - mirror) @ symmetric_g, (own + mirror) @ skew_g):

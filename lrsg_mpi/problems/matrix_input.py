@@ -27,7 +27,7 @@ def label(key: str, item: Any) -> str:
     return f"{key} ({os.fspath(item)})" if is_path(item) else key
 
 
-def load_matrix(key: str, item: Any) -> sp.coo_matrix:
+def load_matrix(key: str, item: Any) -> sp.spmatrix:
     """The real, finite matrix that a path, an array or a SciPy matrix gives. A vector becomes a column."""
     try:
         data = read_bytes(item) if is_path(item) else None
@@ -78,7 +78,8 @@ def _parse_numpy(data: bytes) -> Any:
         ) from None
 
 
-def _checked(item: Any) -> sp.coo_matrix:
+def _checked(item: Any) -> sp.spmatrix:
+    """A copy in doubles. Only CSR stays CSR: converting would allocate by a size that is not yet checked."""
     try:
         matrix = item if sp.issparse(item) else np.asarray(item)
     except ValueError:
@@ -87,8 +88,11 @@ def _checked(item: Any) -> sp.coo_matrix:
         raise InputError(COMPLEX)
     if matrix.dtype.kind not in "biuf" or matrix.ndim not in (1, 2) or 0 in matrix.shape:
         raise InputError("is not a matrix or vector of numbers. Give a path, an array or a SciPy matrix.")
-    matrix = sp.coo_matrix((matrix.reshape((-1, 1)) if matrix.ndim == 1 else matrix).astype(np.float64))
+    matrix = matrix.reshape((-1, 1)) if matrix.ndim == 1 else matrix
+    layout = sp.csr_matrix if getattr(matrix, "format", None) == "csr" else sp.coo_matrix
+    matrix = layout(matrix, dtype=np.float64, copy=True)
     if not np.isfinite(matrix.data).all():
+        matrix = matrix.tocoo()
         entry = np.argmin(np.isfinite(matrix.data))
         raise InputError(
             f"has the value {matrix.data[entry]} in row {matrix.row[entry] + 1}, column "

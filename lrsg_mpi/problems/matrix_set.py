@@ -80,6 +80,7 @@ def _load_terms(key: str, items: Sequence[Any]) -> list[sp.csr_matrix]:
         raise InputError(f"{first} has {size:,} rows, and some row is empty in all of {key}, {remedy}")
     for term, matrix in enumerate(matrices):
         matrices[term] = matrix.tocsr()
+        matrices[term].sum_duplicates()
         matrices[term].eliminate_zeros()
     filled = {
         "Row": sum(np.diff(matrix.indptr) for matrix in matrices),
