@@ -44,6 +44,7 @@ class Domain:
 
 def leading_modes(kernel: SeparatedKernel, domain: Domain, terms: int | None, variance: float) -> Modes:
     """`terms` modes, or else the fewest, up to MAX_TERMS, that capture the share `variance`."""
+    target = (variance - 1e-10) * domain.fill  # closer to 1, only rounding would be left to capture
     previous = np.empty(0)
     for size in (size for size in _BASIS_SIZES if size >= 2 * (terms or 0)):
         basis = fit_basis(kernel, domain.extents, size)
@@ -52,16 +53,16 @@ def leading_modes(kernel: SeparatedKernel, domain: Domain, terms: int | None, va
             gram = basis.gram(*domain.rule.on_grid([2 * len(factor) - 1 for factor in basis.factors]))
         most = terms or min(size // 2, MAX_TERMS)
         eigenvalues, vectors = _eigenpairs(basis.covariance, gram, most + _SPARE_PAIRS)
-        needed = terms or 1 + int(np.searchsorted(np.cumsum(eigenvalues), variance * domain.fill))
+        needed = terms or 1 + int(np.searchsorted(np.cumsum(eigenvalues), target))
         count = min(needed, most)
         change = np.inf
         if len(previous) >= count:
             scale = eigenvalues[:count] + 100 * _ROUNDING * eigenvalues[0]
             change = np.max(np.abs(eigenvalues[:count] - previous[:count]) / scale)
         settled = change <= max(TOLERANCE, domain.quadrature_error(count))
-        # The eigenvalues fall, which bounds what further terms can add.
+        # The eigenvalues fall, which bounds what further terms can add. A small basis underrates them.
         reach = eigenvalues[:count].sum() + (MAX_TERMS - count) * eigenvalues[count - 1]
-        hopeless = count >= MAX_TERMS / 2 and 1.1 * reach < variance * domain.fill
+        hopeless = count >= MAX_TERMS / 2 and (1 + 70 / size) * reach < target
         if hopeless or (settled and (needed <= most or most == MAX_TERMS)):
             break
         previous = eigenvalues
