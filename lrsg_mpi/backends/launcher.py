@@ -21,6 +21,7 @@ _LAUNCHERS = (
     ("a PMI launcher (mpiexec of MPICH or Intel MPI, or srun --mpi=pmi2)", "PMI_SIZE", "PMI_RANK"),
     ("srun", "SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
 )
+_SLURM_STEP = ("SLURM_STEP_ID", "SLURM_STEPID", "SLURM_NODELIST", "SLURM_JOBID")
 _INSTALL = (
     "Install the extra `lrsg-mpi[petsc]` against the launcher's MPI (in a checkout, `. scripts/env.sh` "
     "does it), or run on one process without a launcher."
@@ -35,9 +36,13 @@ class Launch:
     rank: int
 
 
+def _is_independent() -> bool:
+    return os.environ.get(INDEPENDENT, "0") not in ("", "0")
+
+
 def launch() -> Launch | None:
     """How this process was started, or None if it stands alone."""
-    if os.environ.get(INDEPENDENT, "0") not in ("", "0"):
+    if _is_independent():
         return None
     for launcher, size_name, rank_name in _LAUNCHERS:
         size, rank = os.environ.get(size_name, ""), os.environ.get(rank_name, "0")
@@ -115,6 +120,17 @@ def _skip_network(found: Launch | None, mpi: Any) -> None:
         os.environ.update(OMPI_MCA_pml="ob1", OMPI_MCA_btl="self,vader")
 
 
+def _initialise(found: Launch | None, mpi: Any) -> None:
+    # Open MPI aborts in a step of srun that has no process manager, even if the step has one task.
+    alone = mpi.get_vendor()[0] == "Open MPI" and not _has_process_manager()
+    step = {name: os.environ.pop(name) for name in _SLURM_STEP if alone and name in os.environ}
+    _skip_network(None if alone else found, mpi)
+    try:
+        mpi.Init_thread(mpi.THREAD_FUNNELED)
+    finally:
+        os.environ.update(step)
+
+
 def start_world() -> Any:
     """COMM_WORLD, once it is known to hold all the processes that the launcher started."""
     found = launch()
@@ -122,8 +138,7 @@ def start_world() -> Any:
     if not mpi.Is_initialized():
         if found and found.size > 1 and _cannot_join(found, mpi):
             raise _separate_worlds(found, mpi)
-        _skip_network(found, mpi)
-        mpi.Init_thread(mpi.THREAD_FUNNELED)
+        _initialise(found, mpi)
     if found and found.size > 1 and mpi.COMM_WORLD.Get_size() == 1:
         raise _separate_worlds(found, mpi)
     return mpi.COMM_WORLD
@@ -136,14 +151,19 @@ def _world_group(start_mpi: bool) -> "Group":
     missing = [name for name in ("mpi4py", "petsc4py") if find_spec(name) is None]
     if missing and processes > 1:
         raise InputError(f"A run on {processes} processes needs {' and '.join(missing)}. {_INSTALL}")
-    # Launchers such as Cray's and IBM's give a rank but no size: only MPI can tell.
-    size_unknown = launch() is None and _has_process_manager() and INDEPENDENT not in os.environ
+    # Some launchers give a rank but no size: only MPI can tell.
+    size_unknown = launch() is None and _has_process_manager() and not _is_independent()
     if missing or not (processes > 1 or start_mpi or size_unknown):
         return Group()
-    world = start_world()
+    try:
+        world = start_world()
+    except InputError:
+        if processes > 1 or size_unknown:
+            raise
+        return Group()  # an mpi4py without a library need not stop the embedded backend
     from lrsg_mpi.backends.mpi_group import MpiGroup
 
-    return MpiGroup(load_mpi().COMM_SELF if launch() is None and not size_unknown else world)
+    return MpiGroup(load_mpi().COMM_SELF if _is_independent() else world)
 
 
 def world_group(start_mpi: bool) -> "Group":
