@@ -49,7 +49,7 @@ class Element:
         return [self.skfem.doflocs.tolist().index(list(corner)) for corner in self.corners]
 
     def shape_functions(self, places: Array) -> tuple[Array, Array]:
-        """Values (places, nodes) and gradients (places, nodes, dim) at reference coordinates (places, dim)."""
+        """Values (places, nodes) and gradients (places, nodes, dim) at reference places (places, dim)."""
         pairs = [self.skfem.lbasis(np.asarray(places, dtype=float).T, node) for node in self.skfem_nodes]
         values = np.array([value for value, _ in pairs]).T
         gradients = np.array([gradient for _, gradient in pairs]).transpose(2, 0, 1)

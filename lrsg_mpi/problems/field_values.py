@@ -1,0 +1,183 @@
+"""Functions of space in each form that users give them, and in the form that a record stores."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from lrsg_mpi.arrays import Array
+from lrsg_mpi.checks import finite_number
+from lrsg_mpi.errors import InputError
+from lrsg_mpi.fem.assembly import Places, cell_chunks
+from lrsg_mpi.fem.elements import ELEMENTS
+from lrsg_mpi.fem.grid import Grid
+from lrsg_mpi.fem.locate import format_point
+from lrsg_mpi.fem.mesh_arrays import real_array
+from lrsg_mpi.fem.names import find_name
+from lrsg_mpi.problems.expressions import Expression
+from lrsg_mpi.problems.pde_parts import blame
+
+EVERYWHERE = "all"
+NODE_DATA, CELL_DATA = "node-data-", "cell-data-"  # how the names of a record's arrays start
+
+_Formula = float | Callable[..., Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """A checked field value, to be `bound` to a grid before it is evaluated. `key` names it in messages."""
+
+    key: str
+    formulas: tuple[_Formula, ...] = ()
+    regions: tuple[str, ...] | None = None  # of each formula
+    by_node: Array | None = None
+    by_cell: Array | None = None  # values (cells, 1 or places); with regions, each cell's formula or -1
+    given: Array | None = None  # an array that is not bound yet
+
+    @classmethod
+    def of(cls, key: str, value: Any) -> "Field":
+        if isinstance(value, Mapping):
+            if not value:
+                raise InputError(f"{key} is an empty table. Name a region in it, or give a number.")
+            formulas = tuple(_formula(f"{key}.{name}", formula) for name, formula in value.items())
+            return cls(key, formulas, tuple(str(name) for name in value))
+        if isinstance(value, list | tuple) or np.ndim(value):
+            return cls(key, given=real_array(value, key))
+        return cls(key, (_formula(key, value),))
+
+    @property
+    def is_zero(self) -> bool:
+        return bool(self.formulas) and all(formula == 0 for formula in self.formulas)
+
+    def bound(self, grid: Grid) -> "Field":
+        if self.regions is not None:
+            known = {EVERYWHERE: np.arange(grid.cell_count)} | grid.regions
+            members = [known[find_name(name, known, "region", self.key)] for name in self.regions]
+            with blame(self.key):
+                labels = innermost(members, grid.cell_count, self.regions, list(map(_plain, self.formulas)))
+            return replace(self, by_cell=labels)
+        if self.given is None:
+            return self
+        nodes, cells, shape = len(grid.points), grid.cell_count, self.given.shape
+        if shape == (cells, 1) or shape == (cells,) != (nodes,):
+            return Field(self.key, by_cell=self.given.reshape(cells, 1))
+        if shape == (nodes,):
+            return Field(self.key, by_node=self.given)
+        raise InputError(
+            f"{self.key} has the shape {shape}. Give one value a node ({nodes}) or a cell ({cells})."
+        )
+
+    def at(self, places: Places) -> Array:
+        """Finite values that broadcast to (cells, places)."""
+        if self.by_node is not None:
+            values = self.by_node[places.nodes] @ places.shape_values.T
+        elif self.by_cell is None:
+            formula = self.formulas[0]
+            values = (
+                self._call(formula, places.coordinates) if callable(formula) else np.full((1, 1), formula)
+            )
+        elif self.regions is None:
+            values = self.by_cell[places.cell_numbers, : len(places.shape_values)]
+        else:
+            values = self._by_region(self.by_cell[places.cell_numbers], places)
+        if not np.isfinite(values).all():
+            where = place_of(~np.isfinite(values), places)
+            raise InputError(f"{self.key} is not finite at {where}. Give it a finite value there.")
+        return values
+
+    def _by_region(self, labels: Array, places: Places) -> Array:
+        numbers = [0.0 if callable(formula) else formula for formula in self.formulas]
+        values = np.array([*numbers, 0.0])[labels, None]
+        if any(map(callable, self.formulas)):
+            values = np.repeat(values, len(places.shape_values), axis=1)
+            for label in np.unique(labels[labels >= 0]):
+                if callable(formula := self.formulas[label]):
+                    values[labels == label] = self._call(formula, places.coordinates[labels == label])
+        return values
+
+    def _call(self, function: Callable[..., Any], coordinates: Array) -> Array:
+        axes = coordinates.reshape(-1, coordinates.shape[2]).T.copy()
+        usage = f"It is called as f({', '.join('xyz'[: len(axes)])}) with arrays, and must return one alike."
+        try:
+            result = function(*axes)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"The function for {self.key} failed: {error}. {usage}") from error
+        values = real_array(result, f"The values of {self.key}")
+        if values.shape not in ((), axes[0].shape):
+            raise InputError(f"The function for {self.key} returned the shape {values.shape}. {usage}")
+        return np.broadcast_to(values, axes[0].shape).reshape(coordinates.shape[:2])
+
+    def describe(self) -> dict[str, Any]:
+        """Fit for JSON. Python functions and arrays are only named as such."""
+        formulas = [text if isinstance(text := _plain(f), str | float) else None for f in self.formulas]
+        regions = {} if self.regions is None else {"regions": list(self.regions)}
+        return {"key": self.key, "formulas": formulas} | regions
+
+    def store(self, grid: Grid, gauss_points: int, arrays: dict[str, Array]) -> dict[str, Any]:
+        """Describe the field on `grid`, and add its data to `arrays`. Python functions are sampled."""
+        field = self.bound(grid)
+        if None in field.describe()["formulas"]:
+            most = max(len(ELEMENTS[name].quadrature(gauss_points)[1]) for name in grid.cells)
+            samples = np.zeros((grid.cell_count, most))
+            for chunk in cell_chunks(grid.points, grid.cells, gauss_points):
+                samples[chunk.cell_numbers, : len(chunk.shape_values)] = field.at(chunk)
+            field = Field(self.key, by_cell=samples)
+        description = field.describe()
+        for prefix, data in ((NODE_DATA, field.by_node), (CELL_DATA, field.by_cell)):
+            if data is not None:
+                description["data"] = f"{prefix}{len(arrays)}"
+                arrays[description["data"]] = data
+        return description
+
+    @classmethod
+    def restore(cls, description: dict[str, Any], arrays: Mapping[str, Array]) -> "Field":
+        """The inverse of `store`, on all of the arrays or on one process's part of them."""
+        key, name = description["key"], description.get("data", "")
+        return cls(
+            key,
+            tuple(_formula(key, formula) for formula in description["formulas"]),
+            tuple(description["regions"]) if "regions" in description else None,
+            by_node=arrays[name] if name.startswith(NODE_DATA) else None,
+            by_cell=arrays[name] if name.startswith(CELL_DATA) else None,
+        )
+
+
+def _formula(key: str, value: Any) -> _Formula:
+    if isinstance(value, str):
+        with blame(key):
+            expression = Expression(value)
+        return expression if expression.constant is None else expression.constant
+    if callable(value):
+        return value
+    return finite_number(key, value.item() if isinstance(value, np.ndarray) and value.size == 1 else value)
+
+
+def _plain(formula: _Formula) -> Any:
+    return formula.text if isinstance(formula, Expression) else formula
+
+
+def place_of(chosen: Array, places: Places) -> str:
+    """The coordinates of the first place where `chosen` is largest."""
+    coordinates = places.coordinates
+    first = np.broadcast_to(chosen, coordinates.shape[:2]).argmax()
+    return format_point(coordinates.reshape(-1, coordinates.shape[2])[first])
+
+
+def innermost(groups: Sequence[Array], size: int, names: Sequence[str], values: Sequence[Any]) -> Array:
+    """The smallest group that each of `size` items is in, or -1. Groups hold no item twice.
+
+    Groups with different values must be disjoint, or one must lie inside the other.
+    """
+    labels = np.full(size, -1, dtype=np.int32)
+    for index in sorted(range(len(groups)), key=lambda index: -len(groups[index])):
+        own = groups[index]
+        for other in np.flatnonzero(np.bincount(labels[own] + 1)[1:]):
+            inside = len(own) < len(groups[other]) and np.isin(own, groups[other]).all()
+            if not inside and values[other] != values[index]:
+                raise InputError(
+                    f"{names[other]!r} and {names[index]!r} overlap, with different values, and neither lies "
+                    "inside the other. Remove one of them, or separate them in the mesh."
+                )
+        labels[own] = index
+    return labels
