@@ -25,7 +25,11 @@ from lrsg_mpi.errors import InputError
 _GAMG = {"ksp_type": "preonly", "pc_type": "gamg", "pc_gamg_coarse_eq_limit": str(COARSEST_ROWS)}
 # GAMG's defaults diverge on convection; these follow the strong connections and smooth along the wind.
 _GAMG_CONVECTION = {"pc_gamg_threshold": "0.05"}
-_ILU_SMOOTHER = {"mg_levels_ksp_type": "richardson", "mg_levels_ksp_max_it": "1", "mg_levels_pc_type": "bjacobi"}
+_ILU_SMOOTHER = {
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": "1",
+    "mg_levels_pc_type": "bjacobi",
+}
 # The block V-cycle brings its own smoothers, so PETSc need not prepare any.
 _NO_SMOOTHER = {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "none"}
 
@@ -37,9 +41,11 @@ class PetscBackend(Backend):
         self.group = group
         self._comm = getattr(group, "comm", MPI.COMM_SELF)
         self._options = requested_options(options)
-        self._solver_options = {name: value for name, value in self._options.items() if is_solver_option(name)}
+        self._solver_options = {
+            name: value for name, value in self._options.items() if is_solver_option(name)
+        }
         general = {name: value for name, value in self._options.items() if not is_solver_option(name)}
-        self._petsc = start_petsc(general)
+        self._petsc = start_petsc(general, self._comm)
         self._unused = set(self._options)
         self._general = general
         # Destroyed in order on leaving: PETSc's destructors are collective, the garbage collector is not.
@@ -60,7 +66,9 @@ class PetscBackend(Backend):
     def levels(self, matrix: sp.csr_matrix, symmetric: bool) -> list[Level]:
         if matrix.shape[1] <= COARSEST_ROWS and not self._solver_options:
             return [Level(matrix)]
-        shaping = {name: value for name, value in self._solver_options.items() if only_shapes_levels(name, value)}
+        shaping = {
+            name: value for name, value in self._solver_options.items() if only_shapes_levels(name, value)
+        }
         options = _GAMG | ({} if symmetric else _GAMG_CONVECTION) | _NO_SMOOTHER | shaping
         with ExitStack() as owned:
             with self._configured(options):
@@ -81,7 +89,9 @@ class PetscBackend(Backend):
     def coarsen(self, matrices: Iterable[sp.csr_matrix], levels: Sequence[Level]) -> list[sp.csr_matrix]:
         coarse = []
         with ExitStack() as owned:
-            prolongators = [self._matrix(level.prolongator, level.restrictor.shape[0], owned) for level in levels]  # type: ignore[union-attr]
+            prolongators = [
+                self._matrix(level.prolongator, level.restrictor.shape[0], owned) for level in levels
+            ]  # type: ignore[union-attr]
             for matrix in matrices:
                 with ExitStack() as products:
                     product = self._matrix(matrix, matrix.shape[0], products)
@@ -138,7 +148,9 @@ class PetscBackend(Backend):
                 database.setValue(name, value)
 
     def _note_used(self, names: Iterable[str]) -> None:
-        self._unused -= {name for name in self._unused.intersection(names) if was_used(self._petsc, PREFIX + name)}
+        self._unused -= {
+            name for name in self._unused.intersection(names) if was_used(self._petsc, PREFIX + name)
+        }
 
     @contextmanager
     def _blaming_options(self) -> Iterator[None]:

@@ -8,7 +8,7 @@ import numpy as np
 from lrsg_mpi.errors import InputError
 
 
-def start_petsc(options: Mapping[str, str | None]) -> Any:
+def start_petsc(options: Mapping[str, str | None], comm: Any) -> Any:
     """The module `petsc4py.PETSc`, started with `options` unless the program has started it already."""
     import petsc4py
     from mpi4py import MPI
@@ -16,8 +16,9 @@ def start_petsc(options: Mapping[str, str | None]) -> Any:
 
     if not ImportPETSc().Sys.isInitialized():
         words = [word for name, value in options.items() for word in (f"-{name}", value) if word is not None]
-        # On COMM_SELF, so that a solve on a sub-communicator waits for no process outside it.
-        petsc4py.init(["lrsg", "-no_signal_handler", *words], comm=None if words else MPI.COMM_SELF)
+        # Starting is collective, and a solve on a sub-communicator must wait for no process outside it.
+        everyone = comm.Get_size() == MPI.COMM_WORLD.Get_size()
+        petsc4py.init(["lrsg", "-no_signal_handler", *words], comm=None if everyone else MPI.COMM_SELF)
     from petsc4py import PETSc
 
     if np.dtype(PETSc.ScalarType) != np.float64:

@@ -6,6 +6,7 @@ from typing import Any
 
 from lrsg_mpi.backends.backend import Backend
 from lrsg_mpi.backends.group import Group
+from lrsg_mpi.backends.launcher import load_mpi, start_world
 from lrsg_mpi.backends.serial import SerialBackend
 from lrsg_mpi.errors import InputError
 from lrsg_mpi.options import Options
@@ -21,7 +22,9 @@ def group_of(comm: Any) -> Group:
         return comm
     comm = comm.tompi4py() if hasattr(comm, "tompi4py") else comm
     if not hasattr(comm, "Dup") or not comm:
-        raise InputError(f"comm must be an mpi4py communicator that holds this process, or None, not {comm!r}.")
+        raise InputError(
+            f"comm must be an mpi4py communicator that holds this process, or None, not {comm!r}."
+        )
     from lrsg_mpi.backends.mpi_group import MpiGroup
 
     return MpiGroup(comm)
@@ -42,7 +45,7 @@ def petsc_problem() -> str | None:
 
 
 def select_backend(group: Group, options: Options) -> Backend:
-    """PETSc where it is installed or needed, else the embedded backend. Collective."""
+    """PETSc where it is needed, or installed and given a communicator; else the embedded backend. Collective."""
     need = None
     if group.size > 1:
         need = f"A solve on {group.size} processes", "run on one process"
@@ -53,11 +56,14 @@ def select_backend(group: Group, options: Options) -> Backend:
     if options.backend == "serial" and need:
         raise InputError(f"{need[0]} needs PETSc, not the backend 'serial'. Choose 'petsc', or {need[1]}.")
     with group.together():
-        problem = "it was not chosen" if options.backend == "serial" else petsc_problem()
+        wanted = need or (options.backend == "auto" and hasattr(group, "comm"))
+        problem = petsc_problem() if wanted else "it was not asked for"
         if problem and need:
             raise InputError(f"{need[0]} needs PETSc, but {problem}. {_INSTALL}, or {need[1]}.")
     if problem:
         return SerialBackend(ignored=os.environ.get("PETSC_OPTIONS", ""))
+    if not hasattr(group, "comm") and not load_mpi().Is_initialized():
+        start_world()
     from lrsg_mpi.backends.petsc import PetscBackend
 
     return PetscBackend(group, options.petsc_options)

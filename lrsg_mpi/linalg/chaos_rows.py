@@ -36,7 +36,9 @@ class ChaosRows:
         target, source, self._weights = (
             np.concatenate([getattr(part, name) for part in parts]) for name in ("row", "col", "data")
         )
-        pairs, pair_of_link = np.unique((source // LANES).astype(np.int64) * len(parts) + term, return_inverse=True)
+        pairs, pair_of_link = np.unique(
+            (source // LANES).astype(np.int64) * len(parts) + term, return_inverse=True
+        )
         chunk, pair_term = np.divmod(pairs, len(parts))
         member = (np.arange(len(pairs)) - np.searchsorted(chunk, chunk)) % kernels.TERM_GROUP
         task = np.cumsum(member == 0) - 1
@@ -49,7 +51,9 @@ class ChaosRows:
         self._scratch = allocate(len(self._tasks), kernels.TERM_GROUP * LANES)
 
     def _products(self, indptr: Array, slots: Array, values: Array, u: Array, out: Array) -> None:
-        kernels.chaos_products(indptr, slots, values, self._tasks, self._links, self._weights, u, self._scratch, out)
+        kernels.chaos_products(
+            indptr, slots, values, self._tasks, self._links, self._weights, u, self._scratch, out
+        )
 
     def apply(self, u: Array, out: Array) -> None:
         """The operator on a full block. Collective."""
@@ -81,7 +85,9 @@ class ChaosRows:
             if clock % capacity + most > capacity:
                 clock += -clock % capacity
             entries = slice(indptr[piece.start], indptr[piece.stop])
-            count = kernels.place_rows(indices[entries], entered, clock, most, capacity, missing, slots[entries])
+            count = kernels.place_rows(
+                indices[entries], entered, clock, most, capacity, missing, slots[entries]
+            )
             np.matmul(y[missing[:count], : len(zt)], zt, out=window[clock % capacity :][:count])
             clock += count
             rows = out[: piece.stop - piece.start]

@@ -6,14 +6,15 @@ from typing import Any
 
 import numba
 
+from lrsg_mpi.linalg.kernel_cache import keep_on_disk
+
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile `function` on first use, and keep the result on disk where there is a place for it."""
     options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # no writable folder
-        return numba.njit(**options)(function)
+    dispatcher = numba.njit(**options)(function)
+    keep_on_disk(dispatcher)
+    return dispatcher
 
 
 def cache_directory() -> Path | None:

@@ -33,7 +33,9 @@ def excess(indptr: Array, indices: Array, data: Array, x: Array, b: Array, out: 
 
 
 @kernel
-def sweep(indptr: Array, indices: Array, data: Array, scale: Array, b: Array, x: Array, backward: bool) -> None:
+def sweep(
+    indptr: Array, indices: Array, data: Array, scale: Array, b: Array, x: Array, backward: bool
+) -> None:
     """`x_i = scale_i b_i + A_i x`, row after row: a Gauss-Seidel sweep or a triangular solve."""
     rows = len(indptr) - 1
     for step in range(rows):
@@ -85,7 +87,13 @@ def chaos_products(
         result = out[row]
         result[:] = 0.0
         for task in range(len(tasks)):
-            column, l0, l1, l2, l3 = tasks[task, 0], tasks[task, 1], tasks[task, 2], tasks[task, 3], tasks[task, 4]
+            column, l0, l1, l2, l3 = (
+                tasks[task, 0],
+                tasks[task, 1],
+                tasks[task, 2],
+                tasks[task, 3],
+                tasks[task, 4],
+            )
             s0 = s1 = s2 = s3 = zeros(values)
             for entry in range(indptr[row], indptr[row + 1]):
                 lanes = load(u, slots[entry], column)

@@ -53,7 +53,10 @@ class KroneckerOperator:
     def stochastic_rows(self) -> list[tuple[Array, sp.csr_matrix]]:
         """For each G_l, which rows are not empty, and those rows."""
         supports = [np.flatnonzero(np.diff(matrix.indptr)) for matrix in self.system.stochastic]
-        return [(support, matrix[support]) for support, matrix in zip(supports, self.system.stochastic, strict=True)]
+        return [
+            (support, matrix[support])
+            for support, matrix in zip(supports, self.system.stochastic, strict=True)
+        ]
 
     def with_ghosts(self, y: Array) -> Array:
         """y with fresh ghost rows: y itself if every process left room for them, else a copy."""
@@ -63,7 +66,7 @@ class KroneckerOperator:
         self.halo.exchange(y)
         return y
 
-    def _stacked(self, y: Array, dtype: DTypeLike) -> Iterator[tuple[slice, Array]]:
+    def stacked(self, y: Array, dtype: DTypeLike) -> Iterator[tuple[slice, Array]]:
         """Rows of `[K_0 y, K_1 y, ...]`, a piece at a time."""
         y = self.with_ghosts(y)
         width = self.terms * y.shape[1]
@@ -79,13 +82,13 @@ class KroneckerOperator:
     def add_coupled(self, out: Array, y: Array, couplings: Array) -> None:
         """`out += sum_l K_l y C_l`. The dense products take out's precision."""
         stacked = couplings.reshape(self.terms * y.shape[1], out.shape[1]).astype(out.dtype)
-        for piece, products in self._stacked(y, out.dtype):
+        for piece, products in self.stacked(y, out.dtype):
             out[piece] += products @ stacked
 
     def project(self, test: Array, y: Array) -> Array:
         """The matrices `test^T K_l y`, on all processes. The dense products take test's precision."""
         total = np.zeros((test.shape[1], self.terms * y.shape[1]))
-        for piece, products in self._stacked(y, test.dtype):
+        for piece, products in self.stacked(y, test.dtype):
             total += test[piece].T @ products
         return self.group.sum(total).reshape(test.shape[1], self.terms, y.shape[1]).transpose(1, 0, 2)
 

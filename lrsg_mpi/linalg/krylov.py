@@ -34,7 +34,12 @@ class Krylov:
     restart: int = 10
 
     def improve(
-        self, x: Array, residual: Array, target: float, steps: int, after_step: Callable[[float], None] | None = None
+        self,
+        x: Array,
+        residual: Array,
+        target: float,
+        steps: int,
+        after_step: Callable[[float], None] | None = None,
     ) -> float:
         """Add to x until `||residual||_F <= target`, in at most `steps` steps; return that norm.
 

@@ -37,7 +37,9 @@ class KroneckerSystem:
 
     def matrix(self, weights: Array, columns: int) -> sp.csr_matrix:
         """The local rows of `sum_l weights[l] K_l`."""
-        return sp.csr_matrix((self.values @ weights, self.indices, self.indptr), shape=(self.rows, columns))
+        used = np.flatnonzero(weights)
+        data = self.values[:, used[0]] * weights[used[0]] if len(used) == 1 else self.values @ weights
+        return sp.csr_matrix((data, self.indices, self.indptr), shape=(self.rows, columns))
 
 
 def merge_patterns(matrices: Sequence[sp.spmatrix], first_row: int = 0) -> tuple[Array, Array, Array]:

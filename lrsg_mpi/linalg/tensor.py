@@ -74,11 +74,15 @@ class Tensor:
         return values, vectors
 
     def _formal_rank(self) -> int:
-        return sum(term.rank for term in self._terms) + self._operator.terms * sum(x.rank for x in self._images)
+        return sum(term.rank for term in self._terms) + self._operator.terms * sum(
+            x.rank for x in self._images
+        )
 
     def _row_space(self) -> Array:
         stochastic = self._operator.system.stochastic
-        columns = [term.z for term in self._terms] + [g @ image.z for image in self._images for g in stochastic]
+        columns = [term.z for term in self._terms] + [
+            g @ image.z for image in self._images for g in stochastic
+        ]
         return self._operator.group.decide(lambda: [np.linalg.qr(np.hstack(columns))[0]])[0]
 
     def _row_pieces(self) -> Iterator[Array]:
@@ -98,6 +102,20 @@ class Tensor:
 def residual_tensor(operator: KroneckerOperator, solution: LowRank) -> Tensor:
     """`F - A(solution)`."""
     return Tensor(operator, [operator.rhs], [solution.scaled(-1.0)])
+
+
+def plus(tensor: Tensor, terms: Sequence[LowRank]) -> Tensor:
+    return Tensor(tensor._operator, [*tensor._terms, *terms], tensor._images)
+
+
+def projections(tensor: Tensor, onto: Sequence[LowRank]) -> Array:
+    """The Frobenius inner product with each low-rank matrix."""
+    products, z, image = [], None, np.empty(0)
+    for other in onto:
+        if z is None or not np.array_equal(z, other.z):
+            z, image = other.z, tensor.times(other.z)
+        products.append(np.vdot(other.y[: len(image)], image))
+    return tensor._operator.group.sum(np.array(products))
 
 
 def inner_products(tensors: Sequence[Tensor], group: Group) -> Array:

@@ -45,8 +45,12 @@ class VCycle:
             matrix = SparseRows.distribute(level.matrix, offsets[depth], backend) if depth else finest
             stage = _Stage(matrix, symmetric, Workspace(max(extent, matrix.pattern.halo.extent), dtype))
             if level.prolongator is not None and level.restrictor is not None:
-                stage.restrictor = SparseRows.distribute(-level.restrictor, offsets[depth], backend).astype(dtype)
-                stage.prolongator = SparseRows.distribute(level.prolongator, offsets[depth + 1], backend).astype(dtype)
+                stage.restrictor = SparseRows.distribute(-level.restrictor, offsets[depth], backend).astype(
+                    dtype
+                )
+                stage.prolongator = SparseRows.distribute(
+                    level.prolongator, offsets[depth + 1], backend
+                ).astype(dtype)
                 stage.work.extent = max(stage.work.extent, stage.restrictor.pattern.halo.extent)
                 extent = stage.prolongator.pattern.halo.extent
             self._stages.append(stage)

@@ -1,8 +1,18 @@
 """How a solver reports its progress."""
 
-from collections.abc import Callable
+import math
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 from lrsg_mpi.linalg.lowrank import LowRank
+
+PHASES = {
+    "assembly": "assembling",
+    "preconditioner": "building the preconditioner",
+    "coarse": "coarse stage",
+    "solve": "solving on the fine grid",
+}
 
 
 class Monitor:
@@ -10,6 +20,7 @@ class Monitor:
 
     def __init__(self, progress: Callable[[str, float | None], None] | None = None) -> None:
         self.history: list[tuple[int, int, float]] = []  # iteration, rank, residual
+        self.seconds = dict.fromkeys(PHASES, 0.0)
         self.progress = progress
         self.on_step: Callable[[LowRank], None] | None = None
 
@@ -20,3 +31,22 @@ class Monitor:
     def say(self, text: str, fraction: float | None = None) -> None:
         if self.progress is not None:
             self.progress(text, fraction)
+
+    @contextmanager
+    def phase(self, name: str) -> Iterator[None]:
+        """Announce one of the `PHASES`, and add its duration to `seconds`."""
+        self.say(PHASES[name])
+        started = time.perf_counter()
+        try:
+            yield
+        finally:
+            self.seconds[name] += time.perf_counter() - started
+
+    def step(self, solution: LowRank, residual: float, tol: float, iterations: int = 1) -> None:
+        """Note the state after `iterations` more iterations."""
+        count = self.iterations + iterations
+        self.history.append((count, solution.rank, residual))
+        done = math.log(min(max(residual, tol), 1.0)) / math.log(tol) if math.isfinite(residual) else 0.0
+        self.say(f"iteration {count}: residual {residual:.2e}, rank {solution.rank}", done)
+        if self.on_step is not None:
+            self.on_step(solution)

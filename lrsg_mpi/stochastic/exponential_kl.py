@@ -33,7 +33,9 @@ class IntervalModes:
     def evaluate(self, modes: Array, x: Array) -> Array:
         """The normalised eigenfunctions `modes` at x, along a new last axis."""
         theta, odd = self.frequencies[modes], modes % 2 == 1
-        squared_norms = self.half_width + np.where(odd, -1, 1) * np.sin(2 * theta * self.half_width) / (2 * theta)
+        squared_norms = self.half_width + np.where(odd, -1, 1) * np.sin(2 * theta * self.half_width) / (
+            2 * theta
+        )
         phases = x[..., None] * theta
         return np.where(odd, np.sin(phases), np.cos(phases)) / np.sqrt(squared_norms)
 

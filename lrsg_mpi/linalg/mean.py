@@ -1,0 +1,133 @@
+"""The mean problem: the one spatial matrix that preconditions the whole system."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import DTypeLike
+
+from lrsg_mpi.arrays import Array
+from lrsg_mpi.backends.backend import Level
+from lrsg_mpi.errors import InputError
+from lrsg_mpi.linalg.blocks import Workspace
+from lrsg_mpi.linalg.kronecker import KroneckerOperator
+from lrsg_mpi.linalg.krylov import Action
+from lrsg_mpi.linalg.simd import LANES
+from lrsg_mpi.linalg.sparse import SparseRows
+from lrsg_mpi.linalg.vcycle import VCycle
+
+_PANEL_BYTES = 2**22
+
+
+def _mean_weights(operator: KroneckerOperator) -> Array:
+    """(1, 0, 0, ...) for a chaos of symmetric variables; in general, the part of each G_l along a reference."""
+    stochastic = operator.system.stochastic
+    if operator.system.symmetric:  # traces keep a definite system definite
+        weights = np.array([matrix.diagonal().sum() for matrix in stochastic])
+    else:
+        weights = np.array([matrix.multiply(stochastic[0]).sum() for matrix in stochastic])
+    return operator.group.broadcast(weights / (np.abs(weights).max() or 1.0))
+
+
+class MeanProblem:
+    """`sum_l weights[l] K_l`, divided by `scale` to suit single precision, with its AMG preconditioner."""
+
+    def __init__(self, operator: KroneckerOperator, weights: Array | None = None) -> None:
+        self.operator = operator
+        self.weights = _mean_weights(operator) if weights is None else weights
+        data = operator.system.values @ self.weights
+        self.scale = operator.group.max(np.abs(data).max(initial=0))
+        if not 0 < self.scale < np.inf:
+            raise InputError("The mean matrix is zero or not finite. Check the coefficients and their units.")
+        data /= self.scale
+        self.matrix = SparseRows(operator.pattern, data)
+        self.dtype: DTypeLike = np.float32
+        self._cycles: dict[DTypeLike, VCycle] = {}
+        self._panels: dict[DTypeLike, Workspace] = {}
+        # Wide enough for one message to serve many columns, narrow enough to stay in the cache.
+        most_rows = int(np.diff(operator.offsets).max())
+        self.panel_width = LANES * max(1, _PANEL_BYTES // (4 * LANES * max(most_rows, 1)))
+
+    def _global_rows(self) -> sp.csr_matrix:
+        system = self.operator.system
+        shape = (system.rows, self.operator.all_rows)
+        return sp.csr_matrix((self.matrix.data, system.indices, system.indptr), shape=shape)
+
+    @cached_property
+    def levels(self) -> list[Level]:
+        return self.operator.backend.levels(self._global_rows(), self.operator.system.symmetric)
+
+    @cached_property
+    def _column_solver(self) -> Callable[[Array], Array] | None:
+        return self.operator.backend.column_solver(self._global_rows(), self.operator.system.symmetric)
+
+    @property
+    def by_columns(self) -> bool:
+        return self._column_solver is not None
+
+    def cycle(self) -> Action:
+        """The preconditioner of the scaled matrix, for panels in `dtype`. Collective."""
+        if self.by_columns:
+            return self._each_column
+        if self.dtype not in self._cycles:
+            operator = self.operator
+            self._cycles[self.dtype] = VCycle(
+                self.matrix, self.levels, operator.backend, operator.system.symmetric, self.dtype
+            )
+        return self._cycles[self.dtype]
+
+    def _each_column(self, b: Array, x: Array) -> None:
+        assert self._column_solver is not None
+        rows = self.operator.rows
+        x[:rows] = 0
+        for column in np.flatnonzero(self.operator.group.sum(b[:rows].any(axis=0))):
+            x[:rows, column] = self._column_solver(b[:rows, column].astype(np.float64))
+
+    def panels(self, columns: int) -> tuple[Array, Array]:
+        """Two reusable blocks in `dtype` with at least `columns` columns, in whole groups of lanes."""
+        work = self._panels.setdefault(self.dtype, Workspace(self.operator.halo.extent, self.dtype))
+        width = -(-columns // LANES) * LANES
+        return work.block(0, width), work.block(1, width)
+
+    def precondition(self, b: Array, x: Array) -> None:
+        """`x ~ K^-1 b` for the unscaled matrix, by one cycle, on double-precision blocks of any width."""
+        rows, cycle = self.operator.rows, self.cycle()
+        size = self.operator.group.max(max(b[:rows].max(initial=0), -b[:rows].min(initial=0))) or 1.0
+        for start in range(0, b.shape[1], self.panel_width):
+            count = min(self.panel_width, b.shape[1] - start)
+            given, found = self.panels(count)
+            given[:, count:] = 0
+            np.multiply(
+                b[:rows, start : start + count], 1 / size, out=given[:rows, :count], casting="same_kind"
+            )
+            cycle(given, found)
+            np.multiply(
+                found[:rows, :count], size / self.scale, out=x[:rows, start : start + count], dtype=x.dtype
+            )
+
+    @cached_property
+    def stochastic_factor(self) -> sp.csr_matrix:
+        """The G for which `G (x) K` is nearest to the system in the Frobenius norm (Ullmann, 2010).
+
+        Unlike the identity, it takes in the part of each K_l that looks like the mean.
+        """
+        data = self.matrix.data
+        products = self.operator.group.sum(np.append(data @ self.operator.system.values, data @ data))
+        return self.operator.stochastic_sum(products[:-1] / (products[-1] * self.scale))
+
+
+class DirectMeanProblem(MeanProblem):
+    """For a small system on one process: the preconditioner is a sparse factorisation."""
+
+    @cached_property
+    def _factors(self) -> Callable[[Array], Array]:
+        from scipy.sparse.linalg import splu
+
+        try:
+            return splu(self._global_rows().tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.1).solve
+        except RuntimeError:
+            raise InputError("The mean matrix is singular. Check the boundary conditions.") from None
+
+    def precondition(self, b: Array, x: Array) -> None:
+        np.divide(self._factors(b), self.scale, out=x)

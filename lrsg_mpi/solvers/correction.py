@@ -1,0 +1,107 @@
+"""Solving the mean problem for the part of a residual that matters."""
+
+import math
+
+import numpy as np
+
+from lrsg_mpi.arrays import Array
+from lrsg_mpi.linalg import kernels
+from lrsg_mpi.linalg.blocks import Workspace, allocate, pieces
+from lrsg_mpi.linalg.krylov import Krylov, NotDefinite
+from lrsg_mpi.linalg.mean import MeanProblem
+from lrsg_mpi.linalg.simd import LANES
+
+_MOST_CYCLES = 30
+_INNER_RESTART = 6
+
+
+class Corrector:
+    """Finds D and W with `K D W^T ~ R`, where K is the scaled mean matrix.
+
+    The columns of `R W` fall fast in weight. The last are dropped, and each panel of the others gets only
+    as many V-cycles as its weight calls for. V-cycles are cheap beside the coupling that follows.
+    """
+
+    def __init__(self, mean: MeanProblem) -> None:
+        self._mean, self._operator = mean, mean.operator
+        self._set_precision()
+
+    def _set_precision(self) -> None:
+        operator, mean = self._operator, self._mean
+        self._work = Workspace(operator.halo.extent, mean.dtype)
+        self._solver = Krylov(
+            mean.matrix.astype(mean.dtype).multiply,
+            mean.cycle(),
+            operator.system.symmetric,
+            operator.group,
+            operator.rows,
+            Workspace(operator.halo.extent, mean.dtype),
+            _INNER_RESTART,
+        )
+
+    def correct(self, residual: Array, gram: Array, error: float, *, careful: bool) -> tuple[Array, Array]:
+        """D and W that leave about `error` of the residual's first `len(gram)` columns, whose Gram matrix it is.
+
+        If `careful`, check whether single precision resolves the matrix, and leave it for good if not.
+        """
+        operator, mean, rank = self._operator, self._mean, len(gram)
+
+        def choose() -> list[Array]:
+            values, vectors = np.linalg.eigh(gram)
+            values, vectors = np.maximum(values[::-1], 0), vectors[:, ::-1]
+            tails = np.append(np.cumsum(values[::-1])[::-1], 0)
+            count = max(1, int(np.count_nonzero(tails > 0.5 * error**2)))
+            # A panel's spare lanes are free in the V-cycle, but not in the coupling.
+            count = min(count if count < LANES // 2 else -(-count // LANES) * LANES, rank)
+            return [vectors[:, :count], values[:count], tails[count]]
+
+        directions, squares, dropped = operator.group.decide(choose)
+        count = directions.shape[1]
+        block = self._work.block(0, count)
+        single = directions.astype(residual.dtype)
+        for piece in pieces(operator.rows, residual.strides[0]):
+            np.matmul(residual[piece, :rank], single, out=block[piece])
+        starts = range(0, count, mean.panel_width)
+        target = math.sqrt((error**2 - dropped) / len(starts))
+        for start in starts:
+            columns = slice(start, min(start + mean.panel_width, count))
+            norm = math.sqrt(math.fsum(squares[columns]))
+            if not self._solve(block[: operator.rows, columns], norm, target, careful and not start):
+                mean.dtype = np.float64
+                self._set_precision()
+                return self.correct(residual, gram, error, careful=False)
+        return block, directions
+
+    def _solve(self, block: Array, norm: float, target: float, check: bool) -> bool:
+        """Replace `block` by its solution. False if single precision failed."""
+        rows, count = block.shape
+        norm = norm or 1.0
+        single = self._mean.dtype == np.float32
+        b, x = self._mean.panels(count)
+        b[:, count:] = 0
+        np.multiply(block, 1 / norm, out=b[:rows, :count])
+        given = b.copy() if check and single else None
+        x.fill(0)
+        try:
+            left = self._solver.improve(x, b, min(target / norm, 0.9), _MOST_CYCLES)
+        except NotDefinite:
+            if not single:
+                raise
+            return False
+        if single and not left < math.inf:
+            return False
+        if given is not None and self._true_residual(x, given) > max(0.3, 2 * left):
+            return False
+        np.multiply(x[:rows, :count], norm, out=block)
+        return True
+
+    def _true_residual(self, x: Array, b: Array) -> float:
+        operator = self._operator
+        operator.halo.exchange(x)
+        indptr, indices, data = self._mean.matrix.arrays
+        squares = 0.0
+        for piece in pieces(operator.rows, 8 * x.shape[1]):
+            out = allocate(piece.stop - piece.start, x.shape[1])
+            kernels.excess(indptr[piece.start : piece.stop + 1], indices, data, x, b[piece], out)
+            squares += np.vdot(out, out)
+        return math.sqrt(operator.group.total(squares))

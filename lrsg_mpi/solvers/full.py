@@ -1,0 +1,66 @@
+"""The full-rank method: mean-preconditioned CG or GMRES on the whole n_x by n_xi solution."""
+
+import numpy as np
+
+from lrsg_mpi.arrays import Array
+from lrsg_mpi.backends.memory import require_memory
+from lrsg_mpi.linalg.blocks import Workspace, add_product, allocate
+from lrsg_mpi.linalg.kronecker import KroneckerOperator
+from lrsg_mpi.linalg.krylov import Krylov
+from lrsg_mpi.linalg.lowrank import LowRank
+from lrsg_mpi.solvers.task import Outcome, Task
+from lrsg_mpi.status import Status
+
+_AIM = 0.5  # of the tolerance; the rest is spent on the final compression
+
+
+def require_full_room(task: Task) -> None:
+    operator = task.operator
+    blocks = 5 if operator.system.symmetric else 2 + 2 * task.restart
+    needed = 8.0 * operator.n_xi * (blocks * operator.halo.extent + 6 * operator.n_xi)
+    remedy = "Use the method multilevel" + ("." if operator.system.symmetric else ", or a smaller restart.")
+    what = f"The method full, with {blocks} blocks of {operator.all_rows:,} x {operator.n_xi:,} numbers,"
+    require_memory(operator.group, needed + operator.system.values.nbytes, what, remedy)
+
+
+def solve_full(task: Task, start: LowRank) -> Outcome:
+    """Iterate until `||f - A u||_F <= tol ||f||_F`, restarting from the true residual if the recurrence drifts."""
+    operator = task.operator
+    solution = LowRank(operator.halo.create_factor(operator.n_xi), np.eye(operator.n_xi))
+    add_product(solution.y[: operator.rows], start.y, start.z.T)
+    residual = _iterate(task, solution)
+    status = Status.MAX_ITERATIONS if task.out_of_iterations else Status.STAGNATED
+    return task.conclude(solution, residual, status, "the limit that rounding sets. Use a larger tolerance")
+
+
+def _iterate(task: Task, solution: LowRank) -> float:
+    operator = task.operator
+    work = Workspace(operator.halo.extent, np.float64)
+    solver = Krylov(
+        operator.chaos_rows.apply,
+        task.mean.precondition,
+        operator.system.symmetric,
+        operator.group,
+        operator.rows,
+        work,
+        task.restart,
+    )
+    block = allocate(operator.rows, operator.n_xi)
+    before, residual = np.inf, _true_residual(operator, solution.y, block)
+    while task.tol < residual < 0.5 * before and not task.out_of_iterations:
+        solver.improve(
+            solution.y,
+            block,
+            _AIM * task.tol * operator.rhs_norm,
+            task.max_iterations - task.monitor.iterations,
+            lambda norm: task.step(solution, norm / operator.rhs_norm),
+        )
+        before, residual = residual, _true_residual(operator, solution.y, block)
+    return residual
+
+
+def _true_residual(operator: KroneckerOperator, u: Array, out: Array) -> float:
+    operator.chaos_rows.apply(u, out)
+    np.negative(out, out=out)
+    add_product(out, operator.rhs.y, operator.rhs.z.T)
+    return float(np.sqrt(operator.group.total(np.vdot(out, out)))) / operator.rhs_norm

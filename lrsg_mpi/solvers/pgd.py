@@ -1,0 +1,149 @@
+"""Proper generalised decomposition: new pairs by alternating solves, then the update problem."""
+
+import itertools
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from lrsg_mpi.arrays import Array
+from lrsg_mpi.backends.group import Group
+from lrsg_mpi.linalg.bases import spatial_complement, with_orthonormal_z
+from lrsg_mpi.linalg.blocks import Workspace, allocate
+from lrsg_mpi.linalg.krylov import Krylov
+from lrsg_mpi.linalg.lowrank import LowRank
+from lrsg_mpi.linalg.mean import MeanProblem
+from lrsg_mpi.linalg.tensor import residual_tensor
+from lrsg_mpi.solvers.enrichment import dominant_directions
+from lrsg_mpi.solvers.task import Outcome, Task
+from lrsg_mpi.status import Status
+
+_PAIRS_PER_UPDATE = 5
+_ALTERNATIONS = 2
+_MOST_STEPS = 200
+
+
+class Pgd:
+    """The approximation `y z^T`, with orthonormal y after each update."""
+
+    def __init__(self, mean: MeanProblem, start: LowRank) -> None:
+        self._mean, self._operator, self._group = mean, mean.operator, mean.operator.group
+        self._seeds = itertools.count(start.rank)
+        self.solution = LowRank(start.y[: self._operator.rows], start.z)
+        self._orthonormal = 0
+
+    def add_pairs(self, count: int, alternations: int, accuracy: float) -> None:
+        """Add `count` pairs at once; the paper adds one. Each solve reduces its residual by `accuracy`."""
+        operator = self._operator
+        residual = residual_tensor(operator, self.solution)
+        z = dominant_directions(residual, np.empty((operator.n_xi, 0)), count, next(self._seeds), self._group)
+        y = self._deterministic(z, residual.times(z), accuracy)
+        for _ in range(alternations):
+            y = spatial_complement(y[:, :0], y, self._group)
+            if not y.shape[1]:
+                return
+            rhs = residual.transpose_times(y)
+            z = self._stochastic(y, rhs, np.zeros_like(rhs), accuracy * np.linalg.norm(rhs))
+            (z,) = self._group.decide(lambda z=z: [np.linalg.qr(z)[0]])  # type: ignore[misc]
+            y = self._deterministic(z, residual.times(z), accuracy)
+        self.solution = LowRank(np.hstack([self.solution.y, y]), np.hstack([self.solution.z, z]))
+
+    def update(self, target: float) -> None:
+        """The update problem: given all the y, solve for all the z, to the relative residual `target`."""
+        operator, kept = self._operator, self._orthonormal
+        old, new = self.solution.y[:, :kept], self.solution.y[:, kept:]
+        y = np.hstack([old, spatial_complement(old, new, self._group)])
+        z = self.solution.z[:, kept:] @ self._group.sum(new.T @ y)
+        z[:, :kept] += self.solution.z[:, :kept]
+        rhs = operator.rhs.z @ self._group.sum(operator.rhs.y.T @ y)
+        z = self._stochastic(y, rhs, z, target * operator.rhs_norm)
+        if y.shape[1] > operator.n_xi:  # more pairs than the rank can be
+            (span,) = self._group.decide(lambda: [np.linalg.qr(z.T)[0]])
+            y, z = y @ span, self._group.broadcast(z @ span)
+        self.solution, self._orthonormal = LowRank(y, z), y.shape[1]
+
+    def _deterministic(self, z: Array, rhs: Array, accuracy: float) -> Array:
+        """Given orthonormal z, solve `sum_l K_l y (z^T G_l^T z) = rhs`."""
+        operator = self._operator
+        couplings = operator.couplings(z, z)
+
+        def apply(y: Array, out: Array) -> None:
+            out[:] = 0
+            operator.add_coupled(out, y, couplings)
+
+        work = Workspace(operator.halo.extent, np.float64)
+        y = allocate(operator.rows, z.shape[1])
+        target = accuracy * np.sqrt(self._group.total(np.vdot(rhs, rhs)))
+        solver = Krylov(
+            apply, self._mean.precondition, operator.system.symmetric, self._group, operator.rows, work
+        )
+        solver.improve(y, rhs, target, _MOST_STEPS)
+        return y
+
+    def _stochastic(self, y: Array, rhs: Array, z: Array, target: float) -> Array:
+        """Given orthonormal y, improve z towards `sum_l G_l z (y^T K_l^T y) = rhs`."""
+        operator = self._operator
+        reduced = np.ascontiguousarray(operator.project(y, y).transpose(0, 2, 1))
+
+        def apply(x: Array, out: Array) -> None:
+            out[:] = 0
+            for (support, rows), matrix in zip(operator.stochastic_rows, reduced, strict=True):
+                out[support] += (rows @ x) @ matrix
+
+        def solve() -> list[Array]:
+            inverse = _inverse(np.tensordot(self._mean.weights, reduced, 1))
+
+            def precondition(b: Array, x: Array) -> None:
+                np.matmul(b, inverse, out=x)
+
+            residual = np.empty_like(z)
+            apply(z, residual)
+            work = Workspace(operator.n_xi, np.float64)
+            solver = Krylov(apply, precondition, operator.system.symmetric, Group(), operator.n_xi, work)
+            solver.improve(z, np.subtract(rhs, residual, order="C"), target, _MOST_STEPS)
+            return [z]
+
+        z = np.ascontiguousarray(z)
+        return self._group.decide(solve)[0]
+
+
+def _inverse(matrix: Array) -> Array:
+    try:
+        return np.linalg.inv(matrix)
+    except np.linalg.LinAlgError:
+        return np.linalg.pinv(matrix)
+
+
+def rounds(pgd: Pgd, mean: MeanProblem, tol: float, grow: Callable[[float], None]) -> Iterator[float]:
+    """Call `grow(residual)` and update; yield each exact residual until it is within `tol` or stops falling."""
+    residual = mean.operator.relative_residual(pgd.solution) if pgd.solution.rank else 1.0
+    best, idle = residual, 0
+    while residual > tol and idle < 10:
+        grow(residual)
+        pgd.update(max(0.05 * tol, 1e-3 * residual))
+        residual = mean.operator.relative_residual(pgd.solution)
+        yield residual
+        best, idle = (residual, 0) if residual < 0.99 * best else (best, idle + 1)
+
+
+def solve_pgd(task: Task, start: LowRank) -> Outcome:
+    """PGD on the fine grid, until `||f - A u||_F <= tol ||f||_F`. An iteration is one pair."""
+    pgd, count = Pgd(task.mean, start), 0
+    limited = task.max_rank < task.operator.n_xi
+
+    def grow(residual: float) -> None:
+        nonlocal count
+        count = min(_PAIRS_PER_UPDATE, task.max_iterations - task.monitor.iterations)
+        count = min(count, task.max_rank - pgd.solution.rank) if limited else count
+        for _ in range(count):
+            pgd.add_pairs(1, _ALTERNATIONS, min(max(0.1 * task.tol / residual, 1e-4), 1e-2))
+
+    residual, status = 0.0, Status.STAGNATED
+    for residual in rounds(pgd, task.mean, task.tol, grow):
+        task.step(pgd.solution, residual, max(count, 0))
+        if task.out_of_iterations or (limited and pgd.solution.rank >= task.max_rank):
+            status = Status.MAX_ITERATIONS if task.out_of_iterations else Status.MAX_RANK
+            break
+    solution = with_orthonormal_z(pgd.solution, task.operator.group)
+    return task.conclude(
+        solution, residual, status, "a point where more pairs do not lower it. Try multilevel"
+    )

@@ -1,0 +1,75 @@
+"""What a method is given, and what it returns."""
+
+from dataclasses import dataclass
+
+from lrsg_mpi.linalg.kronecker import KroneckerOperator
+from lrsg_mpi.linalg.lowrank import LowRank
+from lrsg_mpi.linalg.mean import MeanProblem
+from lrsg_mpi.options import Options
+from lrsg_mpi.solvers.compression import compress
+from lrsg_mpi.solvers.monitor import Monitor
+from lrsg_mpi.solvers.truncation import Truncation
+from lrsg_mpi.status import Status
+
+_DEFAULT_ITERATIONS = {"multilevel": 500, "lrp": 50, "lrp-svd": 50, "pgd": 5000, "full": 2000}
+
+
+@dataclass
+class Outcome:
+    working: LowRank  # before the compression, with orthonormal z; what a later solve can resume from
+    rank: int  # the leading columns that make the result
+    residual: float  # exact, of those columns
+    status: Status
+    reason: str
+
+    @property
+    def converged(self) -> bool:
+        return self.status is Status.CONVERGED
+
+
+@dataclass
+class Task:
+    operator: KroneckerOperator
+    mean: MeanProblem
+    options: Options
+    monitor: Monitor
+    truncation: Truncation | None = None
+
+    @property
+    def tol(self) -> float:
+        return self.options.tol
+
+    @property
+    def max_rank(self) -> int:
+        return min(self.options.max_rank or self.operator.n_xi, self.operator.n_xi)
+
+    @property
+    def max_iterations(self) -> int:
+        return self.options.max_iterations or _DEFAULT_ITERATIONS[self.options.method]
+
+    @property
+    def out_of_iterations(self) -> bool:
+        return self.monitor.iterations >= self.max_iterations
+
+    @property
+    def restart(self) -> int:
+        return self.options.restart or (8 if self.operator.system.symmetric else 10)
+
+    def step(self, solution: LowRank, residual: float, iterations: int = 1) -> None:
+        self.monitor.step(solution, residual, self.tol, iterations)
+
+    def conclude(self, solution: LowRank, estimate: float, otherwise: Status, cause: str = "") -> Outcome:
+        """Compress `solution` in place and judge it by its exact residual: the only way to `CONVERGED`."""
+        self.monitor.say("compressing, and computing the exact residual")
+        rank, residual = compress(self.mean, solution, estimate, self.tol, self.max_rank)
+        if residual <= self.tol:
+            reason = f"The true residual, {residual:.3g}, is within the tolerance {self.tol:g}."
+            return Outcome(solution, rank, residual, Status.CONVERGED, reason)
+        if rank < solution.rank:
+            otherwise = Status.MAX_RANK
+        cause = {
+            Status.MAX_ITERATIONS: f"the limit of {self.max_iterations} iterations. Raise max-iterations",
+            Status.MAX_RANK: f"the rank limit of {self.max_rank}. Raise max-rank",
+        }.get(otherwise, cause)
+        reason = f"The residual is {residual:.3g}, above the tolerance {self.tol:g}, at {cause}."
+        return Outcome(solution, rank, residual, otherwise, reason)
