@@ -3,7 +3,9 @@
 import dataclasses
 
 import numpy as np
+from scipy import stats
 
+from lrsg_mpi import Beta, Dirichlet, Mesh, Normal, PDEProblem, PointValue, Term, Uniform
 from lrsg_mpi.backends.group import Group
 from lrsg_mpi.options import Options
 from lrsg_mpi.problems.problem import Record
@@ -11,7 +13,6 @@ from lrsg_mpi.results.solution import Solution
 from lrsg_mpi.results.summary import Step, Summary
 from lrsg_mpi.status import Status
 from lrsg_mpi.stochastic.chaos import Chaos, Variable
-from lrsg_mpi.stochastic.distributions import Uniform
 
 SUMMARY = Summary(
     title="A made-up solution",
@@ -77,3 +78,29 @@ def linear_solution(mesh="mixed", names=("a", "b"), **summary):
     columns = np.column_stack([1 + y + 2 * x, x / np.sqrt(3), np.full(len(x), 1 / np.sqrt(3))])
     functionals = {"origin": np.eye(len(x))[0]}
     return solution_of(columns, np.eye(3), chaos, record=record, functionals=functionals, **summary)
+
+
+ROD_LAWS = [stats.uniform(-0.3, 0.7), stats.beta(2, 4, -0.4, 1), stats.norm(2, 0.5)]
+
+
+def rod(degree):
+    """Two materials in a row under a random load, with u = 1 at x = 0 and u = 2 at x = 1."""
+    return PDEProblem(
+        Mesh.box([[0, 1], [0, 0.25]], [8, 2]),
+        terms=[Term("left", "x < 0.5", Uniform(-0.3, 0.4)), Term("right", "x > 0.5", Beta(2, 4, -0.4, 0.6))],
+        source_terms=[Term("load", 1.0, Normal(2, 0.5))],
+        boundary={"left": Dirichlet(1), "right": Dirichlet(2)},
+        quantities=[PointValue("middle", [0.5, 0.125])],
+        degree=degree,
+    )
+
+
+def rod_solution(x, left, right, load):
+    """The exact solution, which the elements reproduce at their nodes: `a u' = flux - load x`."""
+
+    def integral(end, power):
+        first, last = np.minimum(end, 0.5) ** power, np.maximum(end, 0.5) ** power - 0.5**power
+        return (first / (1 + left) + last / (1 + right)) / power
+
+    flux = (1 + load * integral(1, 2)) / integral(1, 1)
+    return 1 + flux * integral(x, 1) - load * integral(x, 2)

@@ -40,7 +40,7 @@ def configure(parser: ArgumentParser) -> None:
         metavar="z=0.5",
         help="a plane in 3D; may be repeated",
     )
-    common.add_sampling(parser, 200_000, "samples of the surrogate for a density (default 200000)")
+    common.add_sampling(parser, 1_000_000, "samples of the surrogate for a density (default 1000000)")
     common.add_places(parser, "to draw, in place of the problem's first")
 
 

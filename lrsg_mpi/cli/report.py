@@ -19,6 +19,7 @@ def configure(parser: ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print one JSON object")
     for flag, metavar, text in (
         ("--exceed", "LIMIT", "estimate the probability of a value above LIMIT; may be repeated"),
+        ("--below", "LIMIT", "estimate the probability of a value below LIMIT; may be repeated"),
         ("--quantile", "P", "estimate the quantile of probability P; may be repeated"),
     ):
         parser.add_argument(flag, type=float, action="append", default=[], metavar=metavar, help=text)
@@ -38,7 +39,7 @@ def _gather(solution: "Solution", args: Namespace) -> dict[str, Any]:
 
     report = solution.as_dict()
     quantities = common.named_quantities(solution, args)
-    if args.exceed or args.quantile:
+    if args.exceed or args.below or args.quantile:
         quantities = quantities or common.default_quantities(solution)
         report["sampling"] = {"samples": args.samples, "seed": args.seed}
     if quantities:
@@ -48,6 +49,9 @@ def _gather(solution: "Solution", args: Namespace) -> dict[str, Any]:
         if args.exceed:
             estimate = quantity.exceedance(args.exceed, **report["sampling"])
             entry["exceedance"] = _entries("limit", args.exceed, estimate)
+        if args.below:
+            estimate = quantity.exceedance(args.below, below=True, **report["sampling"])
+            entry["below"] = _entries("limit", args.below, estimate)
         if args.quantile:
             estimate = quantity.quantile(args.quantile, **report["sampling"])
             entry["quantiles"] = _entries("probability", args.quantile, estimate)
@@ -76,6 +80,7 @@ def _text(report: dict[str, Any]) -> str:
     estimates = []
     for name, quantity in report["quantities"].items():
         asked = [(f"P({name} > {e['limit']:.12g})", e) for e in quantity.get("exceedance", [])]
+        asked += [(f"P({name} < {e['limit']:.12g})", e) for e in quantity.get("below", [])]
         asked += [(f"{e['probability']:.12g} quantile of {name}", e) for e in quantity.get("quantiles", [])]
         for label, e in asked:
             estimates.append(

@@ -104,6 +104,10 @@ def given_parameters(solution: "Solution", args: Namespace) -> Array:
     table = read_parameters(args.parameters, list(solution.variables), args.decimal)
     if table.ignored:
         say(f"note: {args.parameters}: ignoring columns that name no variable: {', '.join(table.ignored)}")
+    if table.ends_with_totals:
+        say(
+            f"warning: {args.parameters}: the last row is the sum of the others. If it is a total, remove it."
+        )
     for message in range_warnings(chaos, table.rows):
         say(f"warning: {message}")
     return table.rows
@@ -121,6 +125,10 @@ def run_on_root(args: Namespace, group: Group, work: Callable[["Solution", Names
                 solution = load(args.file)
             for doubt in doubts:
                 say(f"warning: {doubt.message}")
-            work(solution, args)
+            try:
+                work(solution, args)
+                sys.stdout.flush()
+            except BrokenPipeError:  # as under `| head`; what is still buffered must not fail again at exit
+                os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             status = NOT_CONVERGED if any(doubt.category is RuntimeWarning for doubt in doubts) else 0
     return int(group.max(status))

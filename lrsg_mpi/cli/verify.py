@@ -1,6 +1,7 @@
 """Recompute a result's residual, and test its surrogate against deterministic solves."""
 
 import json
+import math
 from argparse import ArgumentParser, Namespace
 from typing import TYPE_CHECKING
 
@@ -17,6 +18,10 @@ def configure(parser: ArgumentParser) -> None:
     common.add_sampling(parser, 5, "the number of random parameter values to solve at (default 5)")
 
 
+def _error(value: float) -> str:
+    return f"{value:.2e}" if math.isfinite(value) else "unsolved"
+
+
 def _text(name: str, result: "Verification") -> str:
     from lrsg_mpi.cli.summary_text import row, table
     from lrsg_mpi.results.output import printable
@@ -30,13 +35,13 @@ def _text(name: str, result: "Verification") -> str:
         ),
         *(row("fault", fault) for fault in result.faults),
     ]
-    if result.samples:
+    if result.error is not None:
         lines.append(
             row("surrogate", f"largest relative error {result.error:.2e} against deterministic solves")
         )
     lines.append(row("advice", result.advice))
     errors = [
-        [str(number), *(f"{value:.2e}" for value in (check.error, check.from_degree, check.from_tol))]
+        [str(number), *(_error(value) for value in (check.error, check.from_degree, check.from_tol))]
         for number, check in enumerate(result.samples, 1)
     ]
     if errors:

@@ -37,8 +37,10 @@ def _share(hits: Array, count: int, unit: float = 1.0) -> Estimate:
     return _estimate(share / unit, (above - below) / (2 * unit), low / unit, high / unit)
 
 
-def exceedance(ordered: Array, limit: Array) -> Estimate:
-    """The share of the ascending samples above `limit`."""
+def exceedance(ordered: Array, limit: Array, below: bool) -> Estimate:
+    """The share of the ascending samples above `limit`, or below it."""
+    if below:
+        return _share(np.searchsorted(ordered, limit, side="left"), len(ordered))
     return _share(len(ordered) - np.searchsorted(ordered, limit, side="right"), len(ordered))
 
 

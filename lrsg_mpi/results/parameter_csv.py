@@ -29,6 +29,9 @@ _NUMBER = {
     )
     for mark, other in (".,", ",.")
 }
+_TO_ASCII = {0x2212: ord("-")} | {
+    code + 0xFEE0: code for code in range(0x21, 0x7F)
+}  # minus, full-width forms
 _DIGITS = {
     mark: str.maketrans({mark: ".", other: None, " ": None, "'": None, "\u2019": None})
     for mark, other in (".,", ",.")
@@ -39,6 +42,12 @@ _DIGITS = {
 class ParameterTable:
     rows: Array  # a column for each variable, in their order
     ignored: tuple[str, ...]  # headings that name no variable
+
+    @property
+    def ends_with_totals(self) -> bool:
+        """Whether the last row looks like a spreadsheet's sums. It may still be a case of its own."""
+        above, last = self.rows[:-1], self.rows[-1]
+        return bool(len(above) > 1 and last.any() and np.allclose(last, above.sum(axis=0), rtol=1e-4, atol=0))
 
 
 def _heading(cell: str) -> str:
@@ -94,7 +103,7 @@ def _find_header(lines: Sequence[str], names: Sequence[str]) -> tuple[int, str]:
 def _readings(cell: str) -> dict[str, float]:
     """What the cell is worth under each decimal mark that makes it a finite number."""
     if not cell.isascii():
-        cell = re.sub(r"\s", " ", cell).replace("\u2212", "-")
+        cell = re.sub(r"\s", " ", cell).translate(_TO_ASCII)
     if cell.startswith("(") and cell.endswith(")"):  # accountants' negative numbers
         cell = "-" + cell[1:-1]
     values = {m: float(cell.translate(_DIGITS[m])) for m in ".," if _NUMBER[m].fullmatch(cell)}

@@ -118,7 +118,7 @@ def _density(quantity: Quantity, samples: int, seed: int, axes: Axes) -> None:
         axes.text(0.5, 0.5, f"always {quantity.mean():.6g}", ha="center", transform=axes.transAxes)
         axes.set_axis_off()
         return
-    low, high = np.quantile(quantity.sample(samples, seed=seed), [0.0002, 0.9998])
+    low, high = np.quantile(quantity.sample(min(samples, 50_000), seed=seed), [0.0002, 0.9998])
     where = np.linspace(low - 0.04 * (high - low), high + 0.04 * (high - low), 120)
     density = quantity.density(where, samples=samples, seed=seed)
     axes.fill_between(

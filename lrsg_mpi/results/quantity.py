@@ -94,10 +94,12 @@ class Quantity:
         values.sort()
         return values
 
-    def exceedance(self, limit: ArrayLike, *, samples: int = SAMPLES, seed: int = 0) -> Estimate:
-        """The probability of a value above `limit`."""
+    def exceedance(
+        self, limit: ArrayLike, *, below: bool = False, samples: int = SAMPLES, seed: int = 0
+    ) -> Estimate:
+        """The probability of a value above `limit`, or with `below` of one under it."""
         limits = _finite("The limit", limit)
-        return estimates.exceedance(self._ordered(samples, seed), limits)
+        return estimates.exceedance(self._ordered(samples, seed), limits, below)
 
     def quantile(self, probability: ArrayLike, *, samples: int = SAMPLES, seed: int = 0) -> Estimate:
         """The value that is not exceeded with this probability."""

@@ -25,7 +25,10 @@ _BATCH = 8  # samples that share one pass over Y
 
 @dataclass(frozen=True)
 class SpotCheck:
-    """Errors are Euclidean norms over the nodes, relative to that of the deterministic solution."""
+    """Errors are Euclidean norms over the nodes, relative to that of the deterministic solution.
+
+    They are NaN if the deterministic problem could not be solved at these parameters.
+    """
 
     parameters: tuple[float, ...]
     error: float
@@ -64,9 +67,7 @@ def spot_checks(
     return tuple(checks)
 
 
-def advise(
-    checks: Sequence[SpotCheck], chaos: Chaos | None, tol: float, asked: int
-) -> tuple[str | None, str]:
+def advise(checks: Sequence[SpotCheck], chaos: Chaos | None, tol: float) -> tuple[str | None, str]:
     """Which setting limits the accuracy, if any does, and a sentence that says so."""
     if chaos is None:
         return (
@@ -75,6 +76,13 @@ def advise(
         )
     if not checks:
         return None, "No deterministic solve was made, so the degree is unchecked."
+    solved = [check for check in checks if math.isfinite(check.error + check.from_tol)]
+    if len(solved) < len(checks):
+        return None, (
+            f"The deterministic problem could not be solved at {len(checks) - len(solved)} of {len(checks)} "
+            "samples, most likely because the coefficient is negative there. No degree or tolerance mends "
+            "that: narrow the variables' distributions."
+        )
     from_degree, from_tol = max(c.from_degree for c in checks), max(c.from_tol for c in checks)
     if max(from_degree, from_tol) < _RESOLUTION:
         return None, "The surrogate is as accurate as the deterministic solves. Change nothing."

@@ -47,8 +47,8 @@ class Verification:
 
     @property
     def error(self) -> float | None:
-        """The surrogate's largest relative error over the samples."""
-        return max((sample.error for sample in self.samples), default=None)
+        """The surrogate's largest relative error over the samples that could be solved."""
+        return max((sample.error for sample in self.samples if math.isfinite(sample.error)), default=None)
 
     def as_dict(self) -> dict[str, Any]:
         return strict_json({"passed": self.passed, "error": self.error, **asdict(self)})
@@ -137,7 +137,7 @@ def verify_on(group: Group, path: PathLike, samples: int, seed: int) -> Verifica
         faults.append(f"NOT CONVERGED: the residual {residual:.2e} is above the tolerance {tol:g}.")
         change, advice = None, f"Solve again until it converges. {summary.reason}"
     else:
-        change, advice = advise(checks, problem.chaos, tol, asked=samples)
+        change, advice = advise(checks, problem.chaos, tol)
     return Verification(residual, summary.residual, tol, tuple(faults), checks, change, advice)
 
 
