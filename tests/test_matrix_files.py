@@ -87,7 +87,7 @@ def test_vector_objects_are_columns(read):
 
 def test_files_written_by_petsc_itself(tmp_path):
     pytest.importorskip("petsc4py")
-    PETSc = start_petsc({})
+    PETSc = start_petsc({}, pytest.importorskip("mpi4py.MPI").COMM_SELF)
     alone = PETSc.COMM_SELF
     rows = sp.csr_matrix(GENERAL)
     matrix = PETSc.Mat().createAIJ((3, 3), csr=(rows.indptr, rows.indices, rows.data), comm=alone)
