@@ -237,3 +237,13 @@ def test_threads_give_the_same_fields(monkeypatch):
     monkeypatch.setattr(row_blocks, "THREADED_ROWS", 0)
     with threadpool_limits(3):
         assert_allclose(solution_of(y, z, chaos).sobol_total(), alone, rtol=1e-13)
+
+
+def test_leaving_out_small_interactions_keeps_to_its_bound():
+    random, chaos = np.random.default_rng(0), chaos_of(dict.fromkeys("abcdefgh", Uniform()), 4)
+    y = random.normal(size=(2000, 30)) * 0.8 ** np.arange(30)
+    z = random.normal(size=(chaos.size, 30)) * 0.02 ** chaos.indices.sum(axis=1, keepdims=True)
+    squares = (y @ z.T)[:, 1:] ** 2
+    exact = squares @ (chaos.indices[1:] > 0) / squares.sum(axis=1, keepdims=True)
+    for residual, bound in ((1e-2, 1e-6), (1e-6, 1e-7), (1e-8, 1e-14)):
+        assert_allclose(solution_of(y, z, chaos, residual=residual).sobol_total(), exact, rtol=0, atol=bound)

@@ -58,11 +58,29 @@ def _partial_sums(rows: Array, member: Array) -> tuple[Array, Array]:
     return np.vstack(parts).T, np.repeat(np.eye(len(parts)), [len(part) for part in parts], axis=0)
 
 
-def _sum_squares(terms: Array, sums: Array) -> Array:
-    np.square(terms, out=terms)
-    if len(terms) % 64 == 0:  # BLAS has a faster path for small products
-        return (terms.reshape(len(terms) // 64, 64, len(sums)) @ sums).reshape(len(terms), sums.shape[1])
-    return terms @ sums
+class _Interactions:
+    """The part of each total index that is not of first order, for rows scaled to unit variance."""
+
+    def __init__(self, factor: Array, sums: Array, budget: float) -> None:
+        self.factor, self.sums, self.budget = factor, sums, budget
+        # Scaled so that the user's units cannot leave the range of single precision.
+        self.sizes = np.linalg.norm(factor, axis=1)
+        self.single = np.ascontiguousarray(
+            factor.T / np.where(self.sizes > 0, self.sizes, 1), dtype=np.float32
+        )
+        self.single_sums, self.magnitudes = sums.astype(np.float32), np.abs(self.single)
+
+    def __call__(self, unit: Array) -> Array:
+        scaled = unit * self.sizes
+        if not self.budget or _squares(scaled).max() > 4:  # large terms that cancel need double precision
+            return np.square(unit @ self.factor) @ self.sums
+        scaled = scaled.astype(np.float32)
+        # Leave out the terms whose upper bounds add up to less than the budget: usually most of them.
+        bounds = np.square(self.magnitudes @ np.abs(scaled).max(axis=0))
+        order = np.argsort(bounds)
+        kept = order[np.cumsum(bounds[order]) > self.budget]
+        terms = scaled @ self.single[kept].T
+        return np.square(terms, out=terms) @ self.single_sums[kept]
 
 
 def sobol_indices(
@@ -70,31 +88,26 @@ def sobol_indices(
 ) -> tuple[Array, Array]:
     """First-order and total indices, each rows x variables. Both are 0 where the rows' `variance` is.
 
-    Interactions are nearly all of the work. They are summed in single precision if the factors' own relative
-    `accuracy` is worse than that, except in rows whose terms cancel.
+    Interactions are nearly all of the work. If the factors' own relative `accuracy` is worse than single
+    precision, they are summed in that, and only to a tenth of the accuracy or 1e-6, whichever is less.
     """
     rest = fluctuation(z)
     involved = indices > 0
     alone = (involved.sum(axis=1) == 1)[:, None]
     main, main_sums = _partial_sums(rest, involved & alone)
-    mixed, mixed_sums = _partial_sums(rest, involved & ~alone)
-    # Scaled so that the user's units cannot leave the range of single precision.
-    sizes = np.linalg.norm(mixed, axis=1)
-    single = np.ascontiguousarray(mixed / np.where(sizes > 0, sizes, 1)[:, None], dtype=np.float32)
-    single_sums = mixed_sums.astype(np.float32)
+    budget = min(accuracy / 10, 1e-6) if accuracy > 1e-7 else 0.0
+    interactions = _Interactions(*_partial_sums(rest, involved & ~alone), budget)
     scales = 1 / np.sqrt(np.where(variance > 0, variance, np.inf))[:, None]
     first, total = (np.empty((len(y), indices.shape[1])) for _ in range(2))
 
     def work(rows: slice) -> None:
         unit = y[rows] * scales[rows]
-        first[rows] = np.square(unit @ main) @ main_sums
-        if accuracy > 1e-7 and _squares(scaled := unit * sizes).max() < 16:
-            total[rows] = first[rows] + _sum_squares(scaled.astype(np.float32) @ single, single_sums)
-        else:
-            total[rows] = first[rows] + _sum_squares(unit @ mixed, mixed_sums)
+        shares = np.square(unit @ main) @ main_sums
+        np.minimum(shares, 1, out=first[rows])
+        np.minimum(shares + interactions(unit), 1, out=total[rows])
 
-    for_each_block(len(y), 256, work)
-    return np.minimum(first, 1, out=first), np.minimum(total, 1, out=total)
+    for_each_block(len(y), 512, work)
+    return first, total
 
 
 def pooled_factor(y: Array) -> Array:
