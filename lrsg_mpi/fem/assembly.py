@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from lrsg_mpi.arrays import Array
-from lrsg_mpi.fem.elements import ELEMENTS
+from lrsg_mpi.fem.elements import ELEMENTS, Element
 from lrsg_mpi.fem.geometry import chunks, interpolate, map_gradients
 from lrsg_mpi.fem.grid import Blocks, numbered_blocks
 from lrsg_mpi.fem.partition import Part
@@ -23,6 +23,7 @@ class Places:
     nodes: Array  # (cells, nodes)
     shape_values: Array  # (places, nodes)
     cell_numbers: Array | slice
+    element: Element | None  # where the places are quadrature points
 
     @cached_property
     def coordinates(self) -> Array:
@@ -57,7 +58,9 @@ def cell_chunks(points: Array, cells: Blocks, gauss_points: int) -> Iterator[Cel
                 points, nodes, reference[: 1 if element.is_simplex else None]
             )
             numbers = slice(first + chunk.start, first + chunk.stop)
-            yield CellChunk(points, nodes, values, numbers, np.abs(determinants) * weights, gradients)
+            yield CellChunk(
+                points, nodes, values, numbers, element, np.abs(determinants) * weights, gradients
+            )
 
 
 class Assembly:

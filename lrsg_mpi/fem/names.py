@@ -36,6 +36,7 @@ def find_name(name: str, known: Iterable[str], kind: str, key: str) -> str:
         return matches[0]
     if matches:
         raise InputError(f"{key}: the {kind} {name!r} could be {' or '.join(matches)}. Spell it exactly.")
-    raise InputError(
-        f"{key}: the mesh has no {kind} {name!r}.{suggestion(name, names)} Use one of: {listing(names)}."
-    )
+    remedy = f"Use one of: {listing(names)}."
+    if len(names) <= 1:
+        remedy += " To name more, add physical groups; Gmsh's format 2.2 loses them under SaveAll."
+    raise InputError(f"{key}: the mesh has no {kind} {name!r}.{suggestion(name, names)} {remedy}")

@@ -55,10 +55,10 @@ def boundary_arrays(
                 loads,
                 block,
                 shape_values,
-                weights * field.at(Places(grid.points, block, shape_values, beside)),
+                weights * field.at(Places(grid.points, block, shape_values, beside, ELEMENTS[kind])),
             )
         else:
-            values[block] = field.at(Places(grid.points, block, np.eye(block.shape[1]), beside))
+            values[block] = field.at(Places(grid.points, block, np.eye(block.shape[1]), beside, None))
     for condition, part in zip(conditions, parts, strict=True):
         if not part:
             warnings.append(f"boundary.{condition.name} has no effect: other conditions cover all of it.")

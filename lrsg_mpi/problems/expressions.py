@@ -77,6 +77,7 @@ _PREFIXES: dict[str, tuple[int, Operation]] = {
     "+": (_SIGN, np.positive),
     "not": (_NOT, _truth(np.logical_not)),
 }
+_JUMPS = {*_COMPARISONS, "and", "or", "not", "%", "mod", "sign", "floor", "ceil", "atan2", "arctan2"}
 _TYPOGRAPHY = str.maketrans("\u2212\u2013\u00d7\u00b7", "--**")
 _TOKEN = re.compile(r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[-+]?[0-9]+)?)|[^\W\d]\w*|\*\*|[<>=!]=|\S")
 _HINTS = {
@@ -98,7 +99,9 @@ class Expression:
                 f"The expression has {len(text):,} characters, and the limit is {MAX_LENGTH:,}. Shorten it."
             )
         self.text = text
-        self._steps = _Parser(text).parse()
+        parser = _Parser(text)
+        self._steps = parser.parse()
+        self.can_jump = any(token[0] in _JUMPS for token in parser.tokens)
 
     @property
     def constant(self) -> float | None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from lrsg_mpi.arrays import Array
 from lrsg_mpi.checks import finite_number
 from lrsg_mpi.errors import InputError
 from lrsg_mpi.fem.assembly import Places, cell_chunks
+from lrsg_mpi.fem.cut_cells import average_jumps
 from lrsg_mpi.fem.elements import ELEMENTS
 from lrsg_mpi.fem.grid import Grid
 from lrsg_mpi.fem.locate import format_point
@@ -75,7 +77,7 @@ class Field:
         elif self.by_cell is None:
             formula = self.formulas[0]
             values = (
-                self._call(formula, places.coordinates) if callable(formula) else np.full((1, 1), formula)
+                self._sample(formula, places, slice(None)) if callable(formula) else np.full((1, 1), formula)
             )
         elif self.regions is None:
             values = self.by_cell[places.cell_numbers, : len(places.shape_values)]
@@ -93,8 +95,15 @@ class Field:
             values = np.repeat(values, len(places.shape_values), axis=1)
             for label in np.unique(labels[labels >= 0]):
                 if callable(formula := self.formulas[label]):
-                    values[labels == label] = self._call(formula, places.coordinates[labels == label])
+                    values[labels == label] = self._sample(formula, places, labels == label)
         return values
+
+    def _sample(self, function: Callable[..., Any], places: Places, rows: Array | slice) -> Array:
+        values = self._call(function, places.coordinates[rows])
+        if places.element is None or (isinstance(function, Expression) and not function.can_jump):
+            return values
+        at = partial(self._call, function)
+        return average_jumps(at, values, places.points, places.nodes[rows], places.element)
 
     def _call(self, function: Callable[..., Any], coordinates: Array) -> Array:
         axes = coordinates.reshape(-1, coordinates.shape[2]).T.copy()

@@ -81,19 +81,21 @@ class PDEProblem(Problem):
 
     def discretise(self, group: Group) -> Discretisation:
         with blame(self.origin):
-            return discretise_record(group, self._sample(group))
+            self._sample(group)
+            return discretise_record(group, self.record(group))
 
     def record(self, group: Group) -> Record:
-        with blame(self.origin):
-            return (
-                self._record if all(group.allgather(bool(self._record.description))) else self._sample(group)
-            )
+        if not group.allgather(bool(self._record.description))[0]:
+            with blame(self.origin):
+                self._sample(group)
+        description = group.allgather(self._record.description if group.is_root else None)[0]
+        return self._record if group.is_root else Record("pde", description)
 
     @classmethod
     def from_record(cls, record: Record) -> Problem:
         return _RecordedProblem(record)
 
-    def _sample(self, group: Group) -> Record:
+    def _sample(self, group: Group) -> None:
         """Evaluate, on rank 0, all that depends on files or on Python functions."""
         counts = None
         with group.together(), blame("mesh"):
@@ -101,15 +103,11 @@ class PDEProblem(Problem):
                 counts = cell_counts(self._mesh)
         variables = sum(map(len, self._terms.values())) + (self._field.terms or 1 if self._field else 0)
         require_room_for_mesh(group, group.allgather(counts)[0], variables, self._degree)
-        record = Record("pde", {})
         with group.together():
             if group.is_root:
                 with blame("mesh"):
                     grid = grid_of(self._mesh)
-                record = self._record_on(grid)
-        record.description = group.allgather(record.description)[0]
-        self._record = record
-        return record
+                self._record = self._record_on(grid)
 
     def _record_on(self, grid: Grid) -> Record:
         warnings, notes = list(grid.warnings), []

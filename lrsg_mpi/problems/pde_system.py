@@ -60,6 +60,8 @@ def discretise_record(group: Group, record: Record) -> Discretisation:
         np.ascontiguousarray(loads[needed].T),
         np.ascontiguousarray(rhs_z[:, needed]),
         symmetric=not findings.has_wind,
+        # Wind through a flux boundary makes a sound problem indefinite, so only doubt calls for the check.
+        elliptic=not findings.has_wind or findings.diffusion_can_vanish,
     )
     owned = np.flatnonzero(part.owned)
     fixed = owned[len(part.rows) :]

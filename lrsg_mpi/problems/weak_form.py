@@ -30,6 +30,11 @@ class Findings:
     least_diffusion_at: str = ""
     # For each unbounded variable, the standard deviations that take the mean coefficient to zero.
     margins: dict[str, float] = field(default_factory=dict)
+    vanishing: list[str] = field(default_factory=list)  # keys of values that were zero at every place
+
+    @property
+    def diffusion_can_vanish(self) -> bool:
+        return self.least_diffusion <= 0 or any(margin < math.inf for margin in self.margins.values())
 
     def combined(self, group: Group) -> "Findings":
         every = [Findings(**values) for values in group.allgather(asdict(self))]
@@ -39,6 +44,7 @@ class Findings:
             min(own.least_reaction for own in every),
             *min((own.least_diffusion, own.least_diffusion_at) for own in every),
             {name: min(own.margins[name] for own in every) for name in self.margins},
+            [key for key in self.vanishing if all(key in own.vanishing for own in every)],
         )
 
     def notes(self, cells: int) -> list[str]:
@@ -52,6 +58,10 @@ class Findings:
             "coefficient zero, so a high degree has no solution. A truncated-normal variable avoids that."
             for name, margin in self.margins.items()
             if margin < math.inf
+        ]
+        found += [
+            f"{key} is zero all over the mesh. Check its coordinates, or refine if it is smaller than a cell."
+            for key in self.vanishing
         ]
         if self.least_diffusion <= 0:
             found.append(
@@ -95,6 +105,18 @@ class WeakForm:
         self.reaction_sizes = np.zeros(len(part.nodes))
         unbounded = [v.name for v, _ in self.terms if math.isinf(np.ptp(v.distribution.support))]
         self.findings = Findings(margins=dict.fromkeys(unbounded, math.inf))
+        watched = [
+            self.source,
+            *(shape for _, shape in self.terms + self.source_terms),
+            *self.weights.values(),
+        ]
+        self.findings.vanishing = [value.key for value in watched if not value.is_zero]
+
+    def _watched(self, value: Field, chunk: CellChunk) -> Array:
+        values = value.at(chunk)
+        if value.key in self.findings.vanishing and values.any():
+            self.findings.vanishing.remove(value.key)
+        return values
 
     def integrate(self) -> None:
         self.assembly.loads[0] += self.part.data["flux"]
@@ -107,7 +129,7 @@ class WeakForm:
                         self.integrals[name],
                         chunk.nodes,
                         chunk.shape_values,
-                        chunk.weights * weight.at(chunk),
+                        chunk.weights * self._watched(weight, chunk),
                     )
         for array in (self.assembly.values, self.assembly.loads, *self.integrals.values()):
             if not max(array.max(initial=0), -array.min(initial=0)) < 1e100:
@@ -143,7 +165,7 @@ class WeakForm:
         worst = np.abs(modes) @ np.full(self.modes, UNIT_UNIFORM.low)  # the most that the variables take away
         spreads = {}
         for column, (variable, shape) in enumerate(self.terms, start=1 + self.modes):
-            law, values = variable.distribution, shape.at(chunk)
+            law, values = variable.distribution, self._watched(shape, chunk)
             mean = mean + law.expectation * values
             weights[:, :, column] = lumped(law.deviation * values)
             if variable.name in self.findings.margins:
@@ -200,9 +222,9 @@ class WeakForm:
         return test
 
     def _add_sources(self, chunk: CellChunk, test: Array) -> None:
-        loads, mean = self.assembly.loads, self.source.at(chunk)
+        loads, mean = self.assembly.loads, self._watched(self.source, chunk)
         for row, (variable, shape) in enumerate(self.source_terms, start=1 + self.modes + len(self.terms)):
-            values = shape.at(chunk)
+            values = self._watched(shape, chunk)
             mean = mean + variable.distribution.expectation * values
             add_load(
                 loads[row], chunk.nodes, test, chunk.weights * (variable.distribution.deviation * values)
