@@ -18,6 +18,7 @@ from lrsg_mpi.backends.memory import peak_memory
 from lrsg_mpi.backends.selection import group_of, select_backend
 from lrsg_mpi.backends.threads import limited_threads
 from lrsg_mpi.errors import InputError
+from lrsg_mpi.linalg.kernel_cache import announcing_compilation
 from lrsg_mpi.linalg.kronecker import KroneckerOperator
 from lrsg_mpi.linalg.lowrank import LowRank
 from lrsg_mpi.linalg.mean import MeanProblem
@@ -30,6 +31,8 @@ from lrsg_mpi.solvers import driver
 from lrsg_mpi.solvers.monitor import Monitor
 from lrsg_mpi.solvers.task import Outcome, Task
 from lrsg_mpi.solvers.truncation import Truncation
+
+_COMPILING = "compiling kernels for this processor; later runs load them from the cache"
 
 
 def solve(
@@ -63,6 +66,7 @@ def solve(
             stack.enter_context(catching_signals())
         backend = stack.enter_context(select_backend(group, options))
         stack.enter_context(limited_threads(group))
+        stack.enter_context(announcing_compilation(partial(monitor.say, _COMPILING)))
         grid = problem.coarse_grid(options.coarse_level) if options.method in driver.COARSE_MARGINS else None
         with monitor.phase("assembly"):
             parts = problem.discretise(group)

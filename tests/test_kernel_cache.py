@@ -1,28 +1,27 @@
 import errno
 import os
 import tempfile
-from pathlib import Path
 
-import numba
+import numpy as np
 import pytest
-from numba.core.caching import IndexDataCacheFile
 
 from lrsg_mpi.linalg import kernel_cache
+from lrsg_mpi.linalg.jit import kernel
 
 
-def halve(x):
-    return x / 2
+def halve(x) -> float:
+    return x[0] / 2
 
 
-def started():
-    """The kernel as a new process has it."""
-    dispatcher = numba.njit(halve)
-    kernel_cache.keep_on_disk(dispatcher)
-    return dispatcher
+def grow(x) -> float:
+    return np.ones(3)[0] + x[0]
 
 
-def compilations(dispatcher):
-    return sum(dispatcher.stats.cache_misses.values())
+def load(version="one"):
+    """Returns the code, and whether it had to be built."""
+    built = []
+    code = kernel_cache.cached_code(halve, version, lambda: built.append(1) or version.encode() * 20)
+    return code, bool(built)
 
 
 def failing(code):
@@ -34,44 +33,53 @@ def failing(code):
 
 @pytest.fixture(autouse=True)
 def cache(tmp_path, monkeypatch):
-    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "cache"))
+    monkeypatch.setenv("LRSG_CACHE_DIR", str(tmp_path / "cache"))
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
     return tmp_path / "cache"
 
 
-def test_versions_saved_at_the_same_moment_keep_apart(monkeypatch):
-    with monkeypatch.context() as patch:
-        patch.setattr(IndexDataCacheFile, "_load_index", lambda _: {})  # neither has seen the other's entry
-        patch.setattr(kernel_cache.fcntl, "flock", failing(errno.ENOLCK))
-        assert (started()(3.0), started()(3j)) == (1.5, 1.5j)
-    later = started()
-    assert (later(3j), later.compile((numba.float64,))(3.0), compilations(later)) == (1.5j, 1.5, 0)
+def test_each_type_is_compiled_once_and_announced_once(cache):
+    for expected in (1, 0):
+        calls, fresh = [], kernel(halve)
+        with kernel_cache.announcing_compilation(lambda calls=calls: calls.append(1)):
+            assert (fresh(np.array([3.0])), fresh(np.array([9, 5, 7], dtype=np.int32)[::-2])) == (1.5, 3.5)
+        assert len(calls) == expected
+    assert len(list(cache.glob("*.kernel"))) == 2
 
 
-def test_a_damaged_cache_is_rebuilt(cache):
-    started()(1.0)
-    for path in cache.rglob("*.nb?"):
-        path.write_bytes(path.read_bytes()[:20])
-    assert started()(3.0) == 1.5
-    later = started()
-    assert (later(3.0), compilations(later)) == (1.5, 0)
+def test_a_kernel_that_allocates_is_refused_rather_than_crashing():
+    with pytest.raises(Exception, match=r"NRT|allocates"):
+        kernel(grow)(np.ones(1))
 
 
-def test_a_full_disk_does_not_stop_a_kernel(monkeypatch):
-    monkeypatch.setattr(IndexDataCacheFile, "_open_for_write", failing(errno.ENOSPC))
-    assert started()(3.0) == 1.5
+def test_versions_keep_apart_without_file_locks(monkeypatch):
+    monkeypatch.setattr(kernel_cache.fcntl, "flock", failing(errno.ENOLCK))
+    assert [load("one"), load("two"), load("one")] == [
+        (b"one" * 20, True),
+        (b"two" * 20, True),
+        (b"one" * 20, False),
+    ]
+
+
+def test_a_damaged_file_is_rebuilt(cache):
+    code, _ = load()
+    (path,) = cache.glob("*.kernel")
+    path.write_bytes(path.read_bytes()[:-1])
+    assert [load(), load()] == [(code, True), (code, False)]
+
+
+def test_a_full_disk_does_not_stop_a_kernel(cache, monkeypatch):
+    monkeypatch.setattr(kernel_cache.Path, "write_bytes", failing(errno.ENOSPC))
+    assert load() == (b"one" * 20, True)
+    assert not list(cache.glob("*.tmp"))
 
 
 @pytest.mark.parametrize(("mode", "cached"), [(0o700, True), (0o777, False)])
-def test_a_read_only_install_and_home_use_a_private_folder_or_none(tmp_path, monkeypatch, mode, cached):
+def test_without_a_writable_folder_a_private_one_serves_or_none(cache, tmp_path, mode, cached):
+    cache.write_text("a file where the folder should be")
     folder = tmp_path / f"lrsg-mpi-{os.getuid()}"
     folder.mkdir()
     folder.chmod(mode)
-    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
-    create = tempfile.TemporaryFile
-
-    def only_there(dir):  # numba's test for a writable folder
-        return (create if Path(dir).is_relative_to(folder) else failing(errno.EROFS))(dir=dir)
-
-    monkeypatch.setattr(tempfile, "TemporaryFile", only_there)
-    assert started()(3.0) == 1.5
-    assert any(folder.rglob("*.nbc")) == cached
+    load()
+    assert load()[1] != cached
+    assert any(folder.glob("*.kernel")) == cached

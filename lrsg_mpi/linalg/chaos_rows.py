@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.linalg import kernels
 from lrsg_mpi.linalg.blocks import allocate
-from lrsg_mpi.linalg.simd import LANES
+from lrsg_mpi.linalg.lanes import LANES
 from lrsg_mpi.linalg.sparse import Pattern
 
 _PIECE_BYTES = 2**20
@@ -52,7 +52,16 @@ class ChaosRows:
 
     def _products(self, indptr: Array, slots: Array, values: Array, u: Array, out: Array) -> None:
         kernels.chaos_products(
-            indptr, slots, values, self._tasks, self._links, self._weights, u, self._scratch, out
+            indptr,
+            slots,
+            values,
+            self._tasks,
+            self._links,
+            self._weights,
+            u,
+            self._scratch,
+            self._scratch.reshape(-1),
+            out,
         )
 
     def apply(self, u: Array, out: Array) -> None:
@@ -88,6 +97,7 @@ class ChaosRows:
             count = kernels.place_rows(
                 indices[entries], entered, clock, most, capacity, missing, slots[entries]
             )
+            count = int(count)
             np.matmul(y[missing[:count], : len(zt)], zt, out=window[clock % capacity :][:count])
             clock += count
             rows = out[: piece.stop - piece.start]

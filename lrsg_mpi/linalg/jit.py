@@ -1,23 +1,87 @@
-"""Compiling the kernels, and where the compiled code is kept."""
+"""Kernels: Python loops that numba compiles once, and that later runs load without importing numba.
 
+Importing numba and reading its own cache take longer than many whole solves. A kernel's arguments are arrays
+and plain numbers; it may not allocate, raise or call another kernel, and returns nothing or one number.
+"""
+
+import ctypes
+import struct
 from collections.abc import Callable
-from pathlib import Path
+from functools import cache, update_wrapper
 from typing import Any
 
-import numba
+import numpy as np
 
-from lrsg_mpi.linalg.kernel_cache import keep_on_disk
+from lrsg_mpi.linalg.kernel_cache import cache_directory, cached_code
 
+__all__ = ["cache_directory", "kernel"]
 
-def kernel(function: Callable[..., Any]) -> Any:
-    """Compile `function` on first use, and keep the result on disk where there is a place for it."""
-    options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
-    dispatcher = numba.njit(**options)(function)
-    keep_on_disk(dispatcher)
-    return dispatcher
+ENTRY = "lrsg_entry"
+Kinds = tuple[tuple[str, int, bool], ...]  # of each argument: dtype code, dimensions (0: a number), C order
 
 
-def cache_directory() -> Path | None:
-    from lrsg_mpi.linalg.kernels import sweep
+@cache
+def processor() -> tuple[str, str]:
+    """LLVM's name for this processor, and its features."""
+    from llvmlite import binding
 
-    return Path(sweep.stats.cache_path) if sweep.stats.cache_path else None
+    try:
+        return binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten()
+    except RuntimeError:  # not every platform tells its features
+        return binding.get_host_cpu_name(), ""
+
+
+def target_machine() -> Any:
+    from llvmlite import binding
+
+    binding.initialize_native_target()
+    binding.initialize_native_asmprinter()
+    target = binding.Target.from_triple(binding.get_process_triple())
+    return target.create_target_machine(*processor(), opt=3, jit=True)
+
+
+def _link(code: bytes) -> Any:
+    from llvmlite import binding
+
+    engine = binding.create_mcjit_compiler(binding.parse_assembly(""), target_machine())
+    engine.add_object_file(binding.ObjectFileRef.from_data(code))
+    engine.finalize_object()
+    entry: Any = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_char_p)(engine.get_function_address(ENTRY))
+    entry.engine = engine  # which owns the code
+    return entry
+
+
+class Kernel:
+    """Passes its arguments as 64-bit words: an array as its address, shape and strides."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        update_wrapper(self, function)
+        self.function = function
+        self._versions: dict[Kinds, tuple[Any, struct.Struct]] = {}
+
+    def __call__(self, *arguments: Any) -> float:
+        kinds, words = [], []
+        for argument in arguments:
+            if isinstance(argument, np.ndarray):
+                kinds.append((argument.dtype.str, argument.ndim, argument.flags.c_contiguous))
+                words += (argument.ctypes.data, *argument.shape, *argument.strides)
+            else:
+                kinds.append(("d" if isinstance(argument, float | np.floating) else "q", 0, True))
+                words.append(argument)
+        entry, packing = self._versions.get(tuple(kinds)) or self._load(tuple(kinds))
+        return entry(packing.pack(*words))
+
+    def _load(self, kinds: Kinds) -> tuple[Any, struct.Struct]:
+        def build() -> bytes:
+            from lrsg_mpi.linalg.compiler import object_code
+
+            return object_code(self.function, kinds)
+
+        entry = _link(cached_code(self.function, repr((kinds, processor())), build))
+        layout = "".join("Q" + "qq" * dimensions if dimensions else code for code, dimensions, _ in kinds)
+        self._versions[kinds] = entry, struct.Struct(layout)
+        return self._versions[kinds]
+
+
+def kernel(function: Callable[..., Any]) -> Kernel:
+    return Kernel(function)

@@ -1,32 +1,86 @@
-"""Numba's disk cache, made safe and cheap for many processes that start together.
+"""Compiled kernels on disk, safe for many processes that start together.
 
-Numba numbers a function's compiled versions in one index file. Processes that add different versions at the
-same moment can take the same number, and a later run then loads code for the wrong types. Here each version
-has an index of its own, so no lock is needed for safety. One is used, where it works, to compile only once.
+Each version is one checksummed file that appears by a rename, so no lock is needed for safety.
+One is used, where it works, to compile only once.
 """
 
 import fcntl
 import hashlib
 import os
 import stat
-import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
 from typing import Any
 
-import numba
-from numba.core.caching import FunctionCache, IndexDataCacheFile
-
+FOLDER_VARIABLE = "LRSG_CACHE_DIR"
+_HERE = Path(__file__).parent
 _PATIENCE_SECONDS = 120  # with a process that holds the lock and has been suspended
+
+_listener: ContextVar[Callable[[], None] | None] = ContextVar("listener", default=None)
+
+
+@contextmanager
+def announcing_compilation(announce: Callable[[], None]) -> Iterator[None]:
+    """Call `announce` before the first wait for the compiler inside the block."""
+    token = _listener.set(announce)
+    try:
+        yield
+    finally:
+        _listener.reset(token)
+
+
+def _folders() -> Iterator[Path]:
+    if os.environ.get(FOLDER_VARIABLE):
+        yield Path(os.environ[FOLDER_VARIABLE])
+    else:
+        yield _HERE / "__pycache__" / "kernels"
+        yield Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "lrsg-mpi")
+    # The cache holds code, so a temporary folder serves only if no other user can write to it.
+    with suppress(OSError):
+        folder = Path(tempfile.gettempdir(), f"lrsg-mpi-{os.getuid()}")
+        folder.mkdir(mode=0o700, exist_ok=True)
+        found = folder.lstat()
+        if stat.S_ISDIR(found.st_mode) and found.st_uid == os.getuid() and not found.st_mode & 0o022:
+            yield folder
+
+
+def cache_directory() -> Path | None:
+    """The first folder that new kernels can be written to."""
+    for folder in _folders():
+        with suppress(OSError):
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+            return folder
+    return None
 
 
 @cache
-def _source_digest(path: str) -> str:
+def _digest(path: str) -> str:
     return hashlib.sha256(Path(path).read_bytes()).hexdigest()
+
+
+def _read(name: str) -> bytes | None:
+    for folder in _folders():
+        with suppress(OSError):
+            stored = (folder / name).read_bytes()
+            if stored[:32] == hashlib.sha256(stored[32:]).digest():
+                return stored[32:]
+    return None
+
+
+def _write(path: Path, code: bytes) -> None:
+    temporary = path.with_suffix(f".{os.urandom(8).hex()}.tmp")
+    try:
+        temporary.write_bytes(hashlib.sha256(code).digest() + code)
+        temporary.replace(path)
+    except OSError:  # a full disk costs the next run a compilation, and this one nothing
+        with suppress(OSError):
+            temporary.unlink()
 
 
 @contextmanager
@@ -45,68 +99,23 @@ def _turn(path: Path) -> Iterator[None]:
         yield
 
 
-class KernelCache(FunctionCache):
-    def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(function)
-        # Numba watches the kernel's own file only, not the options and intrinsics that are compiled in.
-        here = Path(__file__).parent
-        sources = (function.__code__.co_filename, str(here / "jit.py"), str(here / "simd.py"))
-        self._stamp = [numba.__version__, sys.version, *map(_source_digest, sources)]
+def cached_code(function: Callable[..., Any], version: str, build: Callable[[], bytes]) -> bytes:
+    """The code of one version of `function`: from disk, or else from `build`."""
+    import llvmlite
 
-    def _select(self, signature: Any, codegen: Any) -> Path:
-        """Turn to the files of one version; return their path without a suffix."""
-        key = repr([*self._stamp, self._index_key(signature, codegen)])
-        name = f"{self._py_func.__name__}-{hashlib.sha256(key.encode()).hexdigest()[:24]}"
-        self._cache_file = IndexDataCacheFile(self.cache_path, name, source_stamp=None)
-        return Path(self.cache_path, name)
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        self._select(signature, context.codegen())
-        try:
-            return super().load_overload(signature, context)
-        except Exception:  # a file that a crash cut short raises whatever its reader met
-            with suppress(OSError):
-                self.flush()
-            return None
-
-    def save_overload(self, signature: Any, compiled: Any) -> None:
-        self._select(signature, compiled.codegen)
-        with suppress(OSError):  # a full disk costs the next run a compilation, and this one nothing
-            super().save_overload(signature, compiled)
-
-    def attach(self, dispatcher: Any) -> None:
-        compile_or_load = dispatcher.compile
-
-        def compile_once(signature: Any) -> Any:
-            stem = self._select(signature, dispatcher.targetctx.codegen())
-            code = stem.with_suffix(".1.nbc")
-            if not code.exists():
-                with _turn(stem.with_suffix(".lock")):
-                    if not code.exists():
-                        return compile_or_load(signature)
-            return compile_or_load(signature)
-
-        dispatcher._cache, dispatcher.compile = self, compile_once
-
-
-def _private_folder() -> str:
-    """A temporary folder that no other user can write to, since the cache holds code."""
-    folder = Path(tempfile.gettempdir(), f"lrsg-mpi-{os.getuid()}")
-    folder.mkdir(mode=0o700, exist_ok=True)
-    found = folder.lstat()
-    if not stat.S_ISDIR(found.st_mode) or found.st_uid != os.getuid() or found.st_mode & 0o022:
-        raise PermissionError(f"{folder} is not private")
-    return str(folder)
-
-
-def keep_on_disk(dispatcher: Any) -> None:
-    """Cache in the first writable place: NUMBA_CACHE_DIR, the installation, the home, a temporary folder."""
-    with suppress(RuntimeError, OSError):  # numba found no place
-        return KernelCache(dispatcher.py_func).attach(dispatcher)
-    configured = numba.config.CACHE_DIR
-    try:
-        with suppress(RuntimeError, OSError):  # every run compiles
-            numba.config.CACHE_DIR = _private_folder()
-            KernelCache(dispatcher.py_func).attach(dispatcher)
-    finally:
-        numba.config.CACHE_DIR = configured
+    tools = (str(_HERE / f"{name}.py") for name in ("jit", "compiler", "lanes", "simd"))
+    key = repr([version, llvmlite.__version__, *map(_digest, (function.__code__.co_filename, *tools))])
+    name = f"{function.__name__.strip('_')}-{hashlib.sha256(key.encode()).hexdigest()[:24]}.kernel"
+    if code := _read(name):
+        return code
+    if announce := _listener.get():
+        _listener.set(None)
+        announce()
+    folder = cache_directory()
+    if folder is None:
+        return build()
+    with _turn((folder / name).with_suffix(".lock")):
+        if not (code := _read(name)):
+            code = build()
+            _write(folder / name, code)
+    return code

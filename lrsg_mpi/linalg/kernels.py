@@ -4,7 +4,7 @@ import numpy as np
 
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.linalg.jit import kernel
-from lrsg_mpi.linalg.simd import LANES, fma, load, store, zeros
+from lrsg_mpi.linalg.lanes import LANES, fma, load, store, zeros
 
 TERM_GROUP = 4  # terms that share one read of the block; their sums fill the vector registers
 _SUM_CHUNK = 4096  # single-precision partial sums stay accurate over this many entries
@@ -79,13 +79,14 @@ def chaos_products(
     weights: Array,
     u: Array,
     scratch: Array,
+    products: Array,
     out: Array,
 ) -> None:
     """Rows of `sum_l K_l U G_l^T` for sparse G_l; see `ChaosRows`. `slots` index rows of u."""
-    products = scratch.reshape(scratch.size)
     for row in range(len(indptr) - 1):
         result = out[row]
-        result[:] = 0.0
+        for column in range(0, len(result), LANES):
+            store(out, row, column, zeros(out))
         for task in range(len(tasks)):
             column, l0, l1, l2, l3 = (
                 tasks[task, 0],
@@ -146,8 +147,8 @@ def factor_ilu(indptr: Array, indices: Array, data: Array, diagonal: Array, posi
 
 
 @kernel
-def dots(a: Array, b: Array, c: Array) -> tuple[float, float]:
-    """`a . b` and `a . c` of flat arrays."""
+def dots(a: Array, b: Array, c: Array, out: Array) -> None:
+    """`out = (a . b, a . c)` for flat arrays."""
     ab = ac = 0.0
     for start in range(0, len(a), _SUM_CHUNK):
         first = second = a.dtype.type(0)
@@ -156,7 +157,7 @@ def dots(a: Array, b: Array, c: Array) -> tuple[float, float]:
             second += a[i] * c[i]
         ab += first
         ac += second
-    return ab, ac
+    out[0], out[1] = ab, ac
 
 
 @kernel

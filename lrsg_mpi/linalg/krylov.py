@@ -53,7 +53,9 @@ class Krylov:
         return block[: self.rows].reshape(-1)
 
     def _dots(self, a: Array, b: Array, c: Array) -> Array:
-        return self.group.sum(np.array(kernels.dots(self._flat(a), self._flat(b), self._flat(c))))
+        products = np.empty(2)
+        kernels.dots(self._flat(a), self._flat(b), self._flat(c), products)
+        return self.group.sum(products)
 
     def _combine(self, alpha: float, x: Array, beta: float, y: Array) -> float:
         return kernels.combine(float(alpha), self._flat(x), float(beta), self._flat(y))

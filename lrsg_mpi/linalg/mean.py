@@ -13,11 +13,12 @@ from lrsg_mpi.errors import InputError
 from lrsg_mpi.linalg.blocks import Workspace
 from lrsg_mpi.linalg.kronecker import KroneckerOperator
 from lrsg_mpi.linalg.krylov import Action
-from lrsg_mpi.linalg.simd import LANES
+from lrsg_mpi.linalg.lanes import LANES
 from lrsg_mpi.linalg.sparse import SparseRows
 from lrsg_mpi.linalg.vcycle import VCycle
 
 _PANEL_BYTES = 2**22
+_DENSE_ROWS = 1000  # inverting such a matrix takes less time than importing the sparse solver
 
 
 def _mean_weights(operator: KroneckerOperator) -> Array:
@@ -122,11 +123,13 @@ class DirectMeanProblem(MeanProblem):
 
     @cached_property
     def _factors(self) -> Callable[[Array], Array]:
-        from scipy.sparse.linalg import splu
-
         try:
+            if self.operator.rows <= _DENSE_ROWS:
+                return np.linalg.inv(self._global_rows().toarray()).dot
+            from scipy.sparse.linalg import splu
+
             return splu(self._global_rows().tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.1).solve
-        except RuntimeError:
+        except (RuntimeError, np.linalg.LinAlgError):
             raise InputError("The mean matrix is singular. Check the boundary conditions.") from None
 
     def precondition(self, b: Array, x: Array) -> None:

@@ -1,8 +1,4 @@
-"""Sixteen neighbouring columns of one row as a single value inside a kernel.
-
-Rows of a block are too short for the compiler's own vectoriser, which also keeps sums in memory.
-These intrinsics emit portable LLVM vector operations; LLVM maps them to the processor's registers.
-"""
+"""The operations of `lanes` as portable LLVM vector code, which LLVM maps to the processor's registers."""
 
 from typing import Any
 
@@ -11,7 +7,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
-LANES = 16
+from lrsg_mpi.linalg.lanes import LANES
+
 _INDEX = ir.IntType(32)
 _MASK = ir.VectorType(ir.IntType(1), LANES)
 
@@ -70,8 +67,6 @@ def _is_block(block: Any) -> bool:
 
 @intrinsic
 def load(_: Any, block: Any, row: Any, column: Any) -> Any:
-    """`block[row, column : column + LANES]`, with zeros past the end of the row."""
-
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         address, whole, mask = _locate(context, builder, signature, arguments)
         vector = context.get_value_type(signature.return_type)
@@ -89,8 +84,6 @@ def load(_: Any, block: Any, row: Any, column: Any) -> Any:
 
 @intrinsic
 def store(_: Any, block: Any, row: Any, column: Any, lanes: Any) -> Any:
-    """Write the lanes that lie in the row, in the block's precision."""
-
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         address, whole, mask = _locate(context, builder, signature, arguments)
         value = _as_lanes(context, builder, arguments[3], lanes, block.dtype)
@@ -106,8 +99,6 @@ def store(_: Any, block: Any, row: Any, column: Any, lanes: Any) -> Any:
 
 @intrinsic
 def zeros(_: Any, like: Any) -> Any:
-    """Zero lanes in the precision of the array `like`."""
-
     def emit(context: Any, _builder: Any, signature: Any, _arguments: Any) -> Any:
         return context.get_value_type(signature.return_type)(None)
 
@@ -116,8 +107,6 @@ def zeros(_: Any, like: Any) -> Any:
 
 @intrinsic
 def fma(_: Any, a: Any, b: Any, total: Any) -> Any:
-    """`a * b + total` in the precision of `total`; a and b are lanes or scalars."""
-
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         factors = [_as_lanes(context, builder, arguments[i], signature.args[i], total.dtype) for i in (0, 1)]
         name = f"llvm.fmuladd.v{LANES}f{total.dtype.bitwidth}"

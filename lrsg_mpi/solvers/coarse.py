@@ -35,8 +35,10 @@ def coarse_basis(system: KroneckerSystem, tol: float, max_rank: int) -> Array:
         pgd.add_pairs(min(count, most) if rank else system.rhs_z.shape[1], 0, 0.02)
 
     residual = 1.0
-    for residual in rounds(pgd, mean, 0.6 * tol, grow):  # noqa: B007
+    for residual in rounds(pgd, mean, 0.6 * tol, grow):
         if pgd.solution.rank >= most:
+            pgd.update(0.05 * tol)
+            residual = operator.relative_residual(pgd.solution)
             break
     solution = with_orthonormal_z(pgd.solution, operator.group)
     if not solution.rank or not np.isfinite(residual):

@@ -8,8 +8,8 @@ from lrsg_mpi.arrays import Array
 from lrsg_mpi.linalg import kernels
 from lrsg_mpi.linalg.blocks import Workspace, allocate, pieces
 from lrsg_mpi.linalg.krylov import Krylov, NotDefinite
+from lrsg_mpi.linalg.lanes import LANES
 from lrsg_mpi.linalg.mean import MeanProblem
-from lrsg_mpi.linalg.simd import LANES
 
 _MOST_CYCLES = 30
 _INNER_RESTART = 6
