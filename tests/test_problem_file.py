@@ -121,6 +121,7 @@ FORMS = {
     "separators": (TEXT.replace("max-rank", "max_rank").replace("source_term", "source-term"), "utf-8"),
     "backslash": (TEXT.replace('"mes pièces/plaque.msh"', r"'mes pièces\plaque.msh'"), "utf-8"),
     "decomposed": (TEXT.replace("è", "e\u0300").replace("é", "e\u0301"), "utf-8"),
+    "no-break spaces": (TEXT.replace(" = ", " =\u00a0"), "utf-8"),
     "bare name": (TEXT.replace('"entrée"', "entrée"), "utf-8"),
 }
 

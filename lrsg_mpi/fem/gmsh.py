@@ -71,7 +71,7 @@ class _Numbers:
 
 
 def read_gmsh(data: bytes) -> GmshFile:
-    if wide_encoding(data):
+    if wide_encoding(data) or (data.startswith(b"$MeshFormat\r") and b"\n" not in data):
         data = decode(data, "the file").encode()
     sections = _sections(data.removeprefix(codecs.BOM_UTF8))
     for needed in ("MeshFormat", "Nodes", "Elements"):

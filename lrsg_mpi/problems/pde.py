@@ -1,5 +1,6 @@
 """Convection, diffusion and reaction with random coefficients, on a user's mesh."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -24,6 +25,7 @@ from lrsg_mpi.stochastic.distributions import Distribution
 from lrsg_mpi.stochastic.random_field import RandomField
 
 MOST_TERMS = 1000
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
 _FEW_CELLS = 50_000  # below this, centroids are too coarse a rule for the random field's modes
 
 
@@ -209,7 +211,7 @@ def _named(key: str, items: Any, *kinds: type) -> list[Any]:
         raise InputError(f"{key} has {len(items):,} entries, and the limit is {MOST_TERMS:,}. Use fewer.")
     for item in items:
         _require(f"Each {key}", item, *kinds)
-        if not (isinstance(item.name, str) and item.name.strip() and item.name.isprintable()):
+        if not (isinstance(item.name, str) and item.name.strip() and not _CONTROL.search(item.name)):
             raise InputError(f"{key}.name must be one line of text, not {item.name!r}.")
     return list(items)
 

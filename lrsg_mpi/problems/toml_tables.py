@@ -38,12 +38,12 @@ def read_toml(path: Path) -> dict[str, Any]:
     too_deep = InputError(
         f"{path}: is nested deeper than the limit of {MAX_DEPTH}. Check that it is the right file."
     )
-    if _DEEP_KEY.search(text):
+    if _DEEP_KEY.search(text.replace("\u00a0", " ")):
         raise too_deep
     # TOML wants quotes around a boundary's name with spaces or accents, but the meaning is plain without.
     text = _BARE_NAME.sub(lambda match: f'{match[1]}"{match[2].rstrip()}"', text)
     try:
-        document = tomllib.loads(text)
+        document = _parse(text)
     except RecursionError:
         raise too_deep from None
     except ValueError as error:
@@ -59,6 +59,14 @@ def read_toml(path: Path) -> dict[str, Any]:
     if level:
         raise too_deep
     return document
+
+
+def _parse(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError:
+        # Text pasted from a web page has no-break spaces where TOML wants plain ones.
+        return tomllib.loads(text.replace("\u00a0", " "))
 
 
 def _spelling(key: str) -> str:
