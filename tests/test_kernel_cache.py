@@ -13,8 +13,10 @@ def halve(x) -> float:
     return x[0] / 2
 
 
-def grow(x) -> float:
-    return np.ones(3)[0] + x[0]
+def check(x) -> float:
+    if x[0] > 1:
+        raise ValueError("too large")
+    return x[0]
 
 
 def load(version="one"):
@@ -47,9 +49,9 @@ def test_each_type_is_compiled_once_and_announced_once(cache):
     assert len(list(cache.glob("*.kernel"))) == 2
 
 
-def test_a_kernel_that_allocates_is_refused_rather_than_crashing():
-    with pytest.raises(Exception, match=r"NRT|allocates"):
-        kernel(grow)(np.ones(1))
+def test_a_kernel_that_raises_is_refused_rather_than_crashing():
+    with pytest.raises(TypeError, match="allocates or raises"):
+        kernel(check)(np.ones(1))
 
 
 def test_versions_keep_apart_without_file_locks(monkeypatch):

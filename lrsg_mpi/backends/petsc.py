@@ -23,6 +23,8 @@ from lrsg_mpi.backends.petsc_start import start_petsc
 from lrsg_mpi.errors import InputError
 
 _GAMG = {"ksp_type": "preonly", "pc_type": "gamg", "pc_gamg_coarse_eq_limit": str(COARSEST_ROWS)}
+# Smaller aggregates save a third of the cycles. In 3D they would fill the coarse matrices.
+_GAMG_PLANAR = {"pc_gamg_aggressive_coarsening": "0", "pc_gamg_esteig_ksp_max_it": "4"}
 # GAMG's defaults diverge on convection; these follow the strong connections and smooth along the wind.
 _GAMG_CONVECTION = {"pc_gamg_threshold": "0.05"}
 _ILU_SMOOTHER = {
@@ -69,7 +71,7 @@ class PetscBackend(Backend):
         shaping = {
             name: value for name, value in self._solver_options.items() if only_shapes_levels(name, value)
         }
-        options = _GAMG | ({} if symmetric else _GAMG_CONVECTION) | _NO_SMOOTHER | shaping
+        options = self._defaults(matrix, symmetric) | _NO_SMOOTHER | shaping
         with ExitStack() as owned:
             with self._configured(options):
                 multigrid = self._solver(matrix, symmetric, owned).getPC()
@@ -104,7 +106,9 @@ class PetscBackend(Backend):
     def column_solver(self, matrix: sp.csr_matrix, symmetric: bool) -> Callable[[Array], Array] | None:
         if all(only_shapes_levels(name, value) for name, value in self._solver_options.items()):
             return None
-        options = _GAMG | ({} if symmetric else _GAMG_CONVECTION | _ILU_SMOOTHER) | self._solver_options
+        options = (
+            self._defaults(matrix, symmetric) | ({} if symmetric else _ILU_SMOOTHER) | self._solver_options
+        )
         # Some options are read only when the solver is first applied.
         self._owned.enter_context(self._configured(options))
         solver = self._solver(matrix, symmetric, self._owned)
@@ -129,6 +133,12 @@ class PetscBackend(Backend):
         unused = set.intersection(*map(set, self.group.allgather(sorted(self._unused))))
         names = [f"-{name}" for name in sorted(unused) if not name.startswith(("options_", "memory_view"))]
         return [f"PETSc did not use the options {', '.join(names)}. Check their spelling."] if names else []
+
+    def _defaults(self, matrix: sp.csr_matrix, symmetric: bool) -> dict[str, str]:
+        planar = self.group.total(matrix.nnz) <= 10 * matrix.shape[1]
+        if not symmetric:
+            return _GAMG | _GAMG_CONVECTION
+        return _GAMG | _GAMG_PLANAR if planar else _GAMG
 
     @contextmanager
     def _configured(self, options: Mapping[str, str | None]) -> Iterator[None]:

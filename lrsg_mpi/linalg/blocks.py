@@ -28,20 +28,12 @@ def pieces(rows: int, row_bytes: int, least: int = 256) -> Iterator[slice]:
 def add_product(out: Array, left: Array, right: Array) -> None:
     """`out += left @ right` in right's precision, without a temporary of out's size."""
     for piece in pieces(len(out), right.shape[1] * right.itemsize):
-        out[piece] += left[piece].astype(right.dtype, copy=False) @ right
+        out[piece] += np.dot(left[piece].astype(right.dtype, copy=False), right)
 
 
 def multiply_in_place(block: Array, square: Array) -> None:
     for piece in pieces(len(block), block.shape[1] * block.itemsize):
         block[piece] = block[piece] @ square
-
-
-def gram(block: Array) -> Array:
-    """This process's part of `block^T block`, summed in double precision."""
-    total = np.zeros((block.shape[1], block.shape[1]))
-    for piece in pieces(len(block), block.shape[1] * block.itemsize):
-        total += block[piece].T @ block[piece]
-    return total
 
 
 class Workspace:

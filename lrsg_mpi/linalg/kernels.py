@@ -147,6 +147,30 @@ def factor_ilu(indptr: Array, indices: Array, data: Array, diagonal: Array, posi
 
 
 @kernel
+def copy_columns(source: Array, first: int, target: Array, place: int) -> None:
+    """Copy from column `first` on to column `place` on, in whole groups of lanes, until either block ends."""
+    width = min(source.shape[1] - first, target.shape[1] - place)
+    for row in range(len(target)):
+        for column in range(0, width, LANES):
+            store(target, row, place + column, load(source, row, first + column))
+
+
+@kernel
+def row_squares(block: Array, columns: int, out: Array) -> float:
+    """`out` takes each row's squared norm in the first `columns`. Returns the squares of all the others."""
+    rest = 0.0
+    for row in range(len(out)):
+        first = second = block.dtype.type(0)
+        for column in range(np.uintp(columns)):
+            first += block[row, column] ** 2
+        for column in range(np.uintp(columns), np.uintp(block.shape[1])):
+            second += block[row, column] ** 2
+        out[row] = first
+        rest += second
+    return rest
+
+
+@kernel
 def dots(a: Array, b: Array, c: Array, out: Array) -> None:
     """`out = (a . b, a . c)` for flat arrays."""
     ab = ac = 0.0

@@ -85,6 +85,21 @@ class KroneckerOperator:
         for piece, products in self.stacked(y, out.dtype):
             out[piece] += products @ stacked
 
+    def coupled_rows(self, rows: Array, y: Array, couplings: Array) -> Array:
+        """Some local rows of `sum_l K_l y C_l`, with the dense products in single precision."""
+        y, pattern = self.with_ghosts(y), self.pattern
+        stacked = couplings.reshape(self.terms * y.shape[1], -1).astype(np.float32)
+        out = np.empty((len(rows), stacked.shape[1]), dtype=np.float32)
+        for piece in pieces(len(rows), 4 * len(stacked)):
+            starts, ends = (pattern.indptr[rows[piece] + shift].astype(np.int64) for shift in (0, 1))
+            indptr = np.append(0, np.cumsum(ends - starts))
+            entries = np.arange(indptr[-1]) + np.repeat(starts - indptr[:-1], ends - starts)
+            products = allocate(len(starts) * self.terms, y.shape[1], np.float32)
+            values = self.system.values[entries]
+            kernels.stack_products(indptr.astype(np.uint32), pattern.indices[entries], values, y, products)
+            out[piece] = products.reshape(len(starts), -1) @ stacked
+        return out
+
     def project(self, test: Array, y: Array) -> Array:
         """The matrices `test^T K_l y`, on all processes. The dense products take test's precision."""
         total = np.zeros((test.shape[1], self.terms * y.shape[1]))

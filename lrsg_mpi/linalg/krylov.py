@@ -40,14 +40,19 @@ class Krylov:
         target: float,
         steps: int,
         after_step: Callable[[float], None] | None = None,
+        *,
+        norm: float | None = None,
     ) -> float:
         """Add to x until `||residual||_F <= target`, in at most `steps` steps; return that norm.
 
         `residual` is `b - A x` on entry and is destroyed. Its norm is the recurrence's, not recomputed.
         """
-        norm = math.sqrt(self._dots(residual, residual, residual)[0])
+        norm = self.norm(residual) if norm is None else norm
         method = self._cg if self.symmetric else self._gmres
         return method(x, residual, norm, target, steps, after_step or (lambda _: None))
+
+    def norm(self, block: Array) -> float:
+        return math.sqrt(self._dots(block, block, block)[0])
 
     def _flat(self, block: Array) -> Array:
         return block[: self.rows].reshape(-1)

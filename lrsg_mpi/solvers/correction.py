@@ -53,9 +53,9 @@ class Corrector:
             count = max(1, int(np.count_nonzero(tails > 0.5 * error**2)))
             # A panel's spare lanes are free in the V-cycle, but not in the coupling.
             count = min(count if count < LANES // 2 else -(-count // LANES) * LANES, rank)
-            return [vectors[:, :count], values[:count], tails[count]]
+            return [vectors[:, :count], tails[count]]
 
-        directions, squares, dropped = operator.group.decide(choose)
+        directions, dropped = operator.group.decide(choose)
         count = directions.shape[1]
         block = self._work.block(0, count)
         single = directions.astype(residual.dtype)
@@ -65,34 +65,32 @@ class Corrector:
         target = math.sqrt((error**2 - dropped) / len(starts))
         for start in starts:
             columns = slice(start, min(start + mean.panel_width, count))
-            norm = math.sqrt(math.fsum(squares[columns]))
-            if not self._solve(block[: operator.rows, columns], norm, target, careful and not start):
+            if not self._solve(block, columns, target, careful and not start):
                 mean.dtype = np.float64
                 self._set_precision()
                 return self.correct(residual, gram, error, careful=False)
         return block, directions
 
-    def _solve(self, block: Array, norm: float, target: float, check: bool) -> bool:
-        """Replace `block` by its solution. False if single precision failed."""
-        rows, count = block.shape
-        norm = norm or 1.0
+    def _solve(self, block: Array, columns: slice, target: float, check: bool) -> bool:
+        """Replace some columns of `block` by their solution. False if single precision failed."""
+        rows, count = self._operator.rows, columns.stop - columns.start
         single = self._mean.dtype == np.float32
         b, x = self._mean.panels(count)
-        b[:, count:] = 0
-        np.multiply(block, 1 / norm, out=b[:rows, :count])
+        kernels.copy_columns(block, columns.start, b[:rows], 0)
+        norm = self._solver.norm(b)
         given = b.copy() if check and single else None
         x.fill(0)
         try:
-            left = self._solver.improve(x, b, min(target / norm, 0.9), _MOST_CYCLES)
+            left = self._solver.improve(x, b, min(target, 0.9 * norm), _MOST_CYCLES, norm=norm)
         except NotDefinite:
             if not single:
                 raise
             return False
         if single and not left < math.inf:
             return False
-        if given is not None and self._true_residual(x, given) > max(0.3, 2 * left):
+        if given is not None and self._true_residual(x, given) > max(0.3 * norm, 2 * left):
             return False
-        np.multiply(x[:rows, :count], norm, out=block)
+        kernels.copy_columns(x, 0, block[:rows], columns.start)
         return True
 
     def _true_residual(self, x: Array, b: Array) -> float:

@@ -35,7 +35,8 @@ COARSE_MARGINS = {"multilevel": 0.5, "lrp": 0.15, "lrp-svd": 0.5}
 
 _NOT_DEFINITE = (
     "The Galerkin system is not positive definite: the random part of the coefficient is too large "
-    "for its mean. Lower sigma (or the variables' ranges), the number of terms or the degree."
+    "for its mean. Lower sigma (or the variables' ranges), the number of terms or the degree; "
+    "with your own matrices, check their signs and scales."
 )
 
 

@@ -12,12 +12,13 @@ from lrsg_mpi.solvers.task import Outcome, Task
 from lrsg_mpi.status import Status
 
 _AIM = 0.5  # of the tolerance; the rest is spent on the final compression
+_WIDEST_COMPRESSION = 1000  # its cost grows with the cube of the rank
 
 
 def require_full_room(task: Task) -> None:
     operator = task.operator
     blocks = 5 if operator.system.symmetric else 2 + 2 * task.restart
-    needed = 8.0 * operator.n_xi * (blocks * operator.halo.extent + 6 * operator.n_xi)
+    needed = 8.0 * operator.n_xi * (blocks * operator.halo.extent + 2 * operator.n_xi)
     remedy = "Use the method multilevel" + ("." if operator.system.symmetric else ", or a smaller restart.")
     what = f"The method full, with {blocks} blocks of {operator.all_rows:,} x {operator.n_xi:,} numbers,"
     require_memory(operator.group, needed + operator.system.values.nbytes, what, remedy)
@@ -29,6 +30,8 @@ def solve_full(task: Task, start: LowRank) -> Outcome:
     solution = LowRank(operator.halo.create_factor(operator.n_xi), np.eye(operator.n_xi))
     add_product(solution.y[: operator.rows], start.y, start.z.T)
     residual = _iterate(task, solution)
+    if operator.n_xi > _WIDEST_COMPRESSION and residual <= task.tol:
+        solution, residual = _narrowed(task, solution, residual)
     status = Status.MAX_ITERATIONS if task.out_of_iterations else Status.STAGNATED
     return task.conclude(solution, residual, status, "the limit that rounding sets. Use a larger tolerance")
 
@@ -57,6 +60,26 @@ def _iterate(task: Task, solution: LowRank) -> float:
         )
         before, residual = residual, _true_residual(operator, solution.y, block)
     return residual
+
+
+def _narrowed(task: Task, full: LowRank, residual: float) -> tuple[LowRank, float]:
+    """The solution in a smaller basis that still meets the tolerance, by a randomised range finder."""
+    operator, group = task.operator, task.operator.group
+    u, generator = full.y[: operator.rows], np.random.default_rng(group.rank)
+    count = _WIDEST_COMPRESSION // 4
+    while 2 * count < operator.n_xi:
+        random, rough = (
+            generator.standard_normal((operator.halo.extent, count)),
+            allocate(operator.rows, count),
+        )
+        task.mean.matrix.multiply(random, rough)  # weighs directions as the residual does
+        sketch = group.sum(u.T @ rough)
+        (z,) = group.decide(lambda sketch=sketch: [np.linalg.qr(sketch)[0]])  # type: ignore[misc]
+        narrow = LowRank(u @ z, z)
+        if (reached := operator.relative_residual(narrow)) <= max(0.7 * task.tol, residual):
+            return narrow, reached
+        count *= 2
+    return full, residual
 
 
 def _true_residual(operator: KroneckerOperator, u: Array, out: Array) -> float:

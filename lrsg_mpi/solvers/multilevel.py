@@ -15,7 +15,7 @@ from lrsg_mpi.solvers.task import Outcome, Task
 from lrsg_mpi.status import Status
 
 # Shares of the tolerance, which add in squares. What they leave is spent on the final compression.
-_INSIDE = 0.3
+_INSIDE = 0.35
 _OUTSIDE = 0.8
 _SLOW = 0.35  # plain corrections that contract worse than this are worth a Krylov method's memory
 _SINGLE = 3e-7  # a single-precision residual is good to this share of its largest value
@@ -72,8 +72,13 @@ class _Multilevel:
         problem = self._problem
         before = problem.inside
         # Solving the mean problem much better than the coupling contracts would be wasted.
-        error = max(min(0.5 * self._contraction, 0.25) * before, 0.6 * enough)
-        problem.step(error, accelerate=self._accelerate, careful=self._careful)
+        error = max(min(0.5 * self._contraction, 0.25) * before, 0.5 * enough)
+        problem.step(
+            error,
+            (_INSIDE * self._goal, _OUTSIDE * self._goal),
+            accelerate=self._accelerate,
+            careful=self._careful,
+        )
         if error < _SLOW * before:
             self._contraction = max(problem.inside / before, 0.04)
         self._careful = not self._accelerate and problem.inside > max(_SLOW * before, 1.5 * error)
@@ -81,9 +86,7 @@ class _Multilevel:
             self._accelerate = True
             self._require_room(problem.solution.rank)
         self._peak = max(self._peak, problem.inside)
-        if _SINGLE * self._peak > 1.01 * _INSIDE * self._goal and problem.inside < max(
-            1e-4 * self._peak, enough
-        ):
+        if _SINGLE * self._peak > _INSIDE * self._goal and problem.inside < max(1e-4 * self._peak, enough):
             problem.recompute(np.float64)
             self._false_starts += problem.inside > 0.1 * self._peak
             self._peak = problem.inside
@@ -94,7 +97,7 @@ class _Multilevel:
         del self._problem
         # Ranks grow by about three quarters for each digit.
         wanted = solution.rank * min((outside / (0.5 * self._goal)) ** 0.3 - 1, 1.0)
-        count = min(max(SKETCH, round(wanted)), self._task.max_rank - solution.rank)
+        count = min(max(16, round(wanted)), self._task.max_rank - solution.rank)
         self._task.monitor.say(f"enriching the stochastic basis to rank {solution.rank + count}")
         self._require_room(solution.rank + count)
         dtype = np.float32 if outside > 1e-6 and 1e-10 < self._operator.rhs_norm < 1e10 else np.float64

@@ -9,13 +9,15 @@ from numpy.typing import DTypeLike
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.linalg import kernels
 from lrsg_mpi.linalg.bases import random_complement
-from lrsg_mpi.linalg.blocks import add_product, allocate, gram, pieces
+from lrsg_mpi.linalg.blocks import add_product, allocate, pieces
 from lrsg_mpi.linalg.krylov import NotDefinite
 from lrsg_mpi.linalg.lowrank import LowRank
 from lrsg_mpi.linalg.mean import MeanProblem
+from lrsg_mpi.linalg.row_sample import RowSample
 from lrsg_mpi.solvers.correction import Corrector
 
-SKETCH = 16
+SKETCH = 12  # columns at least; a few more fill the last vector register
+_SAMPLED_ROWS = 4096
 
 
 class ProjectedProblem:
@@ -31,7 +33,7 @@ class ProjectedProblem:
         factor = mean.stochastic_factor
 
         def prepare() -> list[Array]:
-            omega = random_complement(z, SKETCH, seed=-solution.rank % 2**31)
+            omega = random_complement(z, SKETCH + -(solution.rank + SKETCH) % 8, seed=solution.rank + 2**20)
             omega *= math.sqrt((len(z) - solution.rank) / max(omega.shape[1], 1))
             return [np.hstack([z, omega]), np.linalg.pinv((factor @ z).T @ z)]
 
@@ -62,26 +64,39 @@ class ProjectedProblem:
         self._measure()
 
     def _measure(self) -> None:
-        rank = self.solution.rank
-        products = self._operator.group.sum(gram(self._residual))
-        self._gram = products[:rank, :rank]
-        squares = products.diagonal()
-        self.inside, self.outside = math.sqrt(math.fsum(squares[:rank])), math.sqrt(math.fsum(squares[rank:]))
+        rank, group = self.solution.rank, self._operator.group
+        squares = np.empty(self._operator.rows)
+        outside = kernels.row_squares(self._residual, rank, squares)
+        self.inside, self.outside = map(math.sqrt, group.sum(np.array([squares.sum(), outside])))
+        self._sample = RowSample.draw(squares, max(max(_SAMPLED_ROWS, 32 * rank) // group.size, 256))
 
-    def step(self, error: float, *, accelerate: bool, careful: bool) -> None:
-        """Add one preconditioned correction, which solves the mean problem to within `error`."""
-        operator = self._operator
-        d, directions = self._corrector.correct(self._residual, self._gram, error, careful=careful)
-        weights = directions.T @ self._stochastic_inverse / self._mean.scale
-        # Y takes the same bits on all processes only if these do.
-        weights = operator.group.broadcast(weights)
+    def step(self, error: float, enough: tuple[float, float], *, accelerate: bool, careful: bool) -> None:
+        """Add one preconditioned correction, which solves the mean problem to within `error`.
+
+        If it brings `inside` and `outside` under `enough`, the residual is left stale: only `recompute` may follow.
+        """
+        operator, rank = self._operator, self.solution.rank
+        sample = self._sample.of(self._residual)
+        gram = operator.group.sum(sample[:, :rank].T @ sample[:, :rank])
+        d, directions = self._corrector.correct(self._residual, gram, error, careful=careful)
+        weights = operator.group.broadcast(directions.T @ self._stochastic_inverse / self._mean.scale)
         couplings = weights @ self._couplings
         if accelerate:
             self._accelerated_step(d, weights, couplings)
-        else:
-            operator.add_coupled(self._residual, d, -couplings)
-            add_product(self.solution.y[: operator.rows], d, weights * operator.rhs_norm)
-        self._measure()
+            return self._measure()
+        add_product(self.solution.y[: operator.rows], d, weights * operator.rhs_norm)
+        if error < enough[0]:
+            # The last coupling is the dearest, and would only confirm what the exact residual shows next.
+            images = operator.coupled_rows(self._sample.rows, d, couplings)
+            squares = np.square(sample - self._sample.scales[:, None] * images).sum(axis=0)
+            inside, outside = np.sqrt(
+                operator.group.sum(np.array([squares[:rank].sum(), squares[rank:].sum()]))
+            )
+            if inside <= enough[0] and outside <= enough[1]:
+                self.inside, self.outside = float(inside), float(outside)
+                return None
+        operator.add_coupled(self._residual, d, -couplings)
+        return self._measure()
 
     def _accelerated_step(self, d: Array, weights: Array, couplings: Array) -> None:
         """Flexible CG where the system is symmetric, else GCR over the last few directions."""
