@@ -125,9 +125,9 @@ def test_only_force_replaces_an_output(name, capsys):
 
 @pytest.mark.parametrize("command", [["report", "in.h5"], *WRITERS.values()], ids=lambda c: c[0])
 def test_an_unconverged_file_is_flagged(command, capsys):
-    linear_solution(status=Status.MAX_RANK, residual=0.01).save("in.h5", force=True)
+    linear_solution(status=Status.MAX_RANK, reason="Raise max-rank.").save("in.h5", force=True)
     assert main(command) == 3
-    assert "in.h5 is NOT CONVERGED: its residual is 1.00e-02" in capsys.readouterr().err
+    assert "in.h5 is NOT CONVERGED. Raise max-rank." in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(

@@ -94,7 +94,7 @@ def test_unwritable_paths_are_found_early(tmp_path, name, message):
         hdf.check_writable(tmp_path / name, force=True)
 
 
-@pytest.mark.parametrize("room", [0, 500, 9000, 100_000, 245_000])
+@pytest.mark.parametrize("room", [0, 500, 9000, 100_000, 240_000])
 def test_a_failed_write_leaves_the_earlier_file(path, room):
     before, limits = path.read_bytes(), resource.getrlimit(resource.RLIMIT_FSIZE)
     large = solution_of(np.ones((10_000, 3)), np.eye(3), None)
@@ -124,6 +124,10 @@ def test_rows_that_are_missing_are_never_written(tmp_path):
         (lambda p: p.write_text("[mesh]\nbox = 1\n"), "not an HDF5 file"),
         (lambda p: p.write_bytes(p.read_bytes()[:-100]), "is truncated"),
         (lambda p: p.write_bytes(p.read_bytes()[:20]), "Copy it again"),
+        (
+            lambda p: p.write_bytes(p.read_bytes().replace(b"made-up", b"made-ip")),
+            "summary fails its checksum",
+        ),
         (lambda p: h5py.File(p, "w").close(), "another program"),
     ],
 )
@@ -142,7 +146,7 @@ def replace(file, name, value):
     ("spoil", "message"),
     [
         (lambda f: f.attrs.modify("format_version", 2), "version 2, newer.*Upgrade"),
-        (lambda f: f.attrs.modify("format", "lrsg-mpi checkpoint"), "is a checkpoint file"),
+        (lambda f: f.attrs.update(format="lrsg-mpi checkpoint"), "is a checkpoint file"),
         (lambda f: f.attrs.modify("converged", False), "contradicts"),
         (lambda f: f.pop("solution/Z"), "damaged"),
         (lambda f: replace(f, "solution/Z", np.ones((3, 2))), "shape"),

@@ -1,6 +1,7 @@
 """HDF5 files whose rows are spread over processes. Only rank 0 touches the file, so a serial h5py does.
 
 HDF5 gets Python file objects rather than names. It then takes no locks, which many cluster file systems lack.
+Metadata has checksums and strings have fixed lengths: a damaged variable-length one can make HDF5 hang.
 """
 
 import io
@@ -131,8 +132,9 @@ def write_file(
                 import h5py
 
                 stream = inner.enter_context(_Stream(outer.enter_context(replacing(path, force)), "r+"))
-                file = inner.enter_context(h5py.File(stream, "w"))
-                file.attrs.update(format=f"lrsg-mpi {kind}", format_version=version, written_by=__version__)
+                file = inner.enter_context(h5py.File(stream, "w", libver=("v108", "v108")))
+                file.attrs.update(format=np.bytes_(f"lrsg-mpi {kind}"), format_version=version)
+                file.attrs["written_by"] = np.bytes_(__version__)
                 fill(file)
                 for name, (values, _, total) in rows.items():
                     file.create_dataset(name, (total, values.shape[1]), dtype="<f8").attrs["crc32"] = 0
@@ -198,7 +200,8 @@ def reading(path: PathLike, kind: str, version: int) -> Iterator[Any]:
     """
     name = os.fspath(path)
     with _opened(path) as file, _blaming(path):
-        found = str(file.attrs.get("format", ""))
+        mark = file.attrs.get("format", "")
+        found = mark.decode(errors="replace") if isinstance(mark, bytes) else str(mark)
         if found != f"lrsg-mpi {kind}":
             ours = found.startswith("lrsg-mpi ")
             what = f"a {found[9:40]} file" if ours else "an HDF5 file of another program"
@@ -236,8 +239,13 @@ def read_rows(path: PathLike, name: str, nodes: Array, group: Group) -> Array:
 
 
 def write_json(file: Any, name: str, value: Any) -> None:
-    file[name] = json.dumps(value)
+    text = json.dumps(value).encode()
+    file[name] = np.bytes_(text)
+    file[name].attrs["crc32"] = zlib.crc32(text)
 
 
 def read_json(file: Any, name: str) -> Any:
-    return json.loads(file[name][()])
+    text = bytes(file[name][()])
+    if file[name].attrs.get("crc32") not in (None, zlib.crc32(text)):
+        raise ValueError(f"/{name} fails its checksum")
+    return json.loads(text)

@@ -60,7 +60,7 @@ def _field(
     levels = MaxNLocator(18).tick_values(low, high)
     values = np.clip(values, levels[0], levels[-1])
     bands = axes.tricontourf(Triangulation(x, y, section.triangles), values, levels, cmap=colours)
-    slender = not 1 / 6 < np.ptp(x) / np.ptp(y) < 6
+    slender = not 0.4 < np.ptp(x) / np.ptp(y) < 6
     axes.set(aspect="auto" if slender else "equal", title=", ".join(filter(None, [title, section.label])))
     axes.set(xlabel=sections.AXES[section.axes[0]], ylabel=sections.AXES[section.axes[1]])
     axes.locator_params(nbins=5)
@@ -105,9 +105,12 @@ def _sobol(names: Sequence[str], first: Array, total: Array, subject: str, axes:
     _chart(axes, _plain(f"Sobol indices of {subject}"), f"share of the variance{shown}", "")
     places = np.arange(len(order))
     axes.barh(places - 0.2, first[order], 0.4, color=_BLUE, label="first order")
-    axes.barh(places + 0.2, total[order], 0.4, color=_PALE, label="total")
+    bars = axes.barh(places + 0.2, total[order], 0.4, color=_PALE, label="total")
+    axes.bar_label(
+        bars, [f"{share:.3f}" if share >= 5e-4 else "" for share in total[order]], padding=3, size=8
+    )
     axes.set_yticks(places, [_plain(names[i], 20) for i in order])
-    axes.set(xlim=(0, 1.05 * total.max(initial=0) or 1), ylim=(max(len(order), 3) - 0.4, -0.6))
+    axes.set(xlim=(0, 1.15 * total.max(initial=0) or 1), ylim=(max(len(order), 3) - 0.4, -0.6))
     axes.grid(False, axis="y")
     axes.legend(loc="lower right")
 
@@ -139,7 +142,7 @@ def _sections(solution: Solution, slices: Sequence[tuple[int, float]]) -> list[s
         ]
     if slices:
         raise InputError("Only a 3D mesh has slices, and this one is 2D. Leave out --slice.")
-    return [sections.whole(points, cells)]
+    return [sections.whole(cells)]
 
 
 def _panels(

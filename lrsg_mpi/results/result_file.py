@@ -176,10 +176,7 @@ def load(path: PathLike) -> Solution:
     if altered:
         doubts.append(f"{shown} was ALTERED after the solve, in {' and '.join(altered)}. Run `lrsg verify`.")
     if summary.status != Status.CONVERGED:
-        doubts.append(
-            f"{shown} is NOT CONVERGED: its residual is {summary.residual:.2e}, "
-            f"and the tolerance was {summary.options['tol']:g}. {summary.reason}"
-        )
+        doubts.append(f"{shown} is NOT CONVERGED. {summary.reason}")
     for doubt in doubts:
         warnings.warn(doubt, RuntimeWarning, stacklevel=2)
     solution = Solution(

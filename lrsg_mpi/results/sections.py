@@ -42,27 +42,29 @@ def _simplices(cells: Mapping[str, Array], corners: int) -> Array:
     return np.concatenate([block[:, _SIMPLICES[kind]].reshape(-1, corners) for kind, block in cells.items()])
 
 
-def whole(points: Array, cells: Mapping[str, Array]) -> Section:
-    nodes = np.arange(len(points))
-    return Section(_simplices(cells, 3), np.column_stack([nodes, nodes]), np.zeros(len(points)), (0, 1), "")
+def whole(cells: Mapping[str, Array]) -> Section:
+    nodes, vertices = np.unique(_simplices(cells, 3), return_inverse=True)
+    return Section(vertices.reshape(-1, 3), np.column_stack([nodes, nodes]), np.zeros(len(nodes)), (0, 1), "")
 
 
 def cut(points: Array, cells: Mapping[str, Array], axis: int, position: float) -> Section:
     """The section where coordinate `axis` equals `position`."""
     low, high = points[:, axis].min(), points[:, axis].max()
-    # Moved slightly inwards, the plane meets no node, even on a face of the mesh.
-    shift = 1e-7 * (high - low) * (1 if position < (low + high) / 2 else -1)
-    height = points[:, axis] - position - shift
-    below = height < 0
-    crossed = {k: b[below[b].any(axis=1) & ~below[b].all(axis=1)] for k, b in cells.items()}
-    tetrahedra = _simplices(crossed, 4)
+
+    def crossing(shift: float) -> tuple[Array, Array]:
+        height = points[:, axis] - position - shift * (high - low)
+        crossed = {kind: block[np.ptp(np.sign(height)[block], axis=1) > 0] for kind, block in cells.items()}
+        return height, _simplices(crossed, 4)
+
+    # Moved slightly, the plane meets no node. On a face of the body, it moves to the side with more cells.
+    height, tetrahedra = max(crossing(1e-7), crossing(-1e-7), key=lambda found: len(found[1]))
     if not len(tetrahedra):
         raise InputError(
             f"The plane {AXES[axis]} = {position:g} misses the mesh, which spans {low:g} to {high:g}. "
             "Choose another with --slice."
         )
     tetrahedra = np.take_along_axis(tetrahedra, np.argsort(height[tetrahedra], axis=1), axis=1)
-    count = below[tetrahedra].sum(axis=1)
+    count = (height[tetrahedra] < 0).sum(axis=1)
     edges = np.concatenate([tetrahedra[count == n][:, _CUTS[n]].reshape(-1, 2) for n in _CUTS])
     ends, vertices = np.unique(edges, axis=0, return_inverse=True)
     share = height[ends[:, 0]] / (height[ends[:, 0]] - height[ends[:, 1]])
