@@ -97,7 +97,7 @@ def test_64_processes_agree_with_one(tmp_path, name):
     else:
         problem = (Diffusion if name == "diffusion" else ConvectionDiffusion)(level=8)
         arguments = [name, "--level", 8]
-    cold = {"NUMBA_CACHE_DIR": str(tmp_path / "cache")} if name == "diffusion" else {}
+    cold = {"LRSG_CACHE_DIR": str(tmp_path / "cache")} if name == "diffusion" else {}
     result = tmp_path / "result.h5"
     job = run_command("solve", *arguments, "-o", result, "--json", processes=64, timeout=1700, env=cold)
     assert job.returncode == 0, job.stderr

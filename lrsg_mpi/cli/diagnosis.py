@@ -134,10 +134,10 @@ def _kernel_cache() -> Iterator[Finding]:
 
     folder = cache_directory()
     if folder is None:
-        remedy = "Set NUMBA_CACHE_DIR to a folder that you may write to."
+        remedy = "Set LRSG_CACHE_DIR to a folder that you may write to."
         yield Finding("kernel cache", "no writable folder, so every run compiles", "warning", remedy)
     else:
-        filled = any(folder.glob("*.nbc"))
+        filled = any(folder.glob("*.kernel"))
         yield Finding(
             "kernel cache", f"{folder} ({'in use' if filled else 'empty: the first solve compiles'})"
         )
