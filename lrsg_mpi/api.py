@@ -151,7 +151,8 @@ def _notes(task: Task, outcome: Outcome, grid: CoarseGrid | None) -> list[str]:
         notes.append("Coarse stage on a level of the AMG hierarchy.")
     if operator.rhs_norm and task.mean.by_columns:
         notes.append("PETSc applied the preconditioner column by column, as its options require.")
-    if operator.n_xi > 20 and outcome.rank > 0.6 * min(operator.n_xi, operator.all_rows):
+    notes += task.notes
+    if not task.notes and operator.n_xi > 20 and outcome.rank > 0.5 * min(operator.n_xi, operator.all_rows):
         notes.append(
             f"The rank is high: {outcome.rank} of at most {min(operator.n_xi, operator.all_rows)}. "
             "The low-rank form saves little at this tolerance."

@@ -26,7 +26,7 @@ _GAMG = {"ksp_type": "preonly", "pc_type": "gamg", "pc_gamg_coarse_eq_limit": st
 # Smaller aggregates save a third of the cycles. In 3D they would fill the coarse matrices.
 _GAMG_PLANAR = {"pc_gamg_aggressive_coarsening": "0", "pc_gamg_esteig_ksp_max_it": "4"}
 # GAMG's defaults diverge on convection; these follow the strong connections and smooth along the wind.
-_GAMG_CONVECTION = {"pc_gamg_threshold": "0.05"}
+_GAMG_CONVECTION = {"pc_gamg_threshold": "0.02"}
 _ILU_SMOOTHER = {
     "mg_levels_ksp_type": "richardson",
     "mg_levels_ksp_max_it": "1",

@@ -66,7 +66,7 @@ class KroneckerOperator:
         self.halo.exchange(y)
         return y
 
-    def stacked(self, y: Array, dtype: DTypeLike) -> Iterator[tuple[slice, Array]]:
+    def _stacked(self, y: Array, dtype: DTypeLike) -> Iterator[tuple[slice, Array]]:
         """Rows of `[K_0 y, K_1 y, ...]`, a piece at a time."""
         y = self.with_ghosts(y)
         width = self.terms * y.shape[1]
@@ -79,11 +79,32 @@ class KroneckerOperator:
             kernels.stack_products(indptr, self.pattern.indices, self.system.values, y, buffer)
             yield piece, buffer[: count * self.terms].reshape(count, width)
 
+    @cached_property
+    def _present(self) -> Array | None:
+        """Which terms are not zero in each row; None unless that saves work, as it does for inclusions."""
+        values = self.system.values
+        if np.count_nonzero(values[::101]) >= 0.7 * values[::101].size:
+            return None
+        return np.logical_or.reduceat(values != 0, self.system.indptr[:-1])
+
+    def coupled(self, y: Array, couplings: Array, dtype: DTypeLike) -> Iterator[tuple[slice, Array]]:
+        """Rows of `sum_l K_l y C_l`, a piece at a time, with the dense products in `dtype`."""
+        couplings, rank = couplings.astype(dtype), y.shape[1]
+        for piece, products in self._stacked(y, dtype):
+            if self._present is None:
+                yield piece, products @ couplings.reshape(self.terms * rank, couplings.shape[2])
+                continue
+            total = np.zeros((len(products), couplings.shape[2]), dtype=dtype)
+            for term in np.flatnonzero(self._present[piece].any(axis=0)):
+                rows = np.flatnonzero(self._present[piece, term])
+                some = slice(None) if 2 * len(rows) > len(products) else rows
+                total[some] += products[some, term * rank : (term + 1) * rank] @ couplings[term]
+            yield piece, total
+
     def add_coupled(self, out: Array, y: Array, couplings: Array) -> None:
         """`out += sum_l K_l y C_l`. The dense products take out's precision."""
-        stacked = couplings.reshape(self.terms * y.shape[1], out.shape[1]).astype(out.dtype)
-        for piece, products in self.stacked(y, out.dtype):
-            out[piece] += products @ stacked
+        for piece, rows in self.coupled(y, couplings, out.dtype):
+            out[piece] += rows
 
     def coupled_rows(self, rows: Array, y: Array, couplings: Array) -> Array:
         """Some local rows of `sum_l K_l y C_l`, with the dense products in single precision."""
@@ -103,7 +124,7 @@ class KroneckerOperator:
     def project(self, test: Array, y: Array) -> Array:
         """The matrices `test^T K_l y`, on all processes. The dense products take test's precision."""
         total = np.zeros((test.shape[1], self.terms * y.shape[1]))
-        for piece, products in self.stacked(y, test.dtype):
+        for piece, products in self._stacked(y, test.dtype):
             total += test[piece].T @ products
         return self.group.sum(total).reshape(test.shape[1], self.terms, y.shape[1]).transpose(1, 0, 2)
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.backends.memory import require_memory
+from lrsg_mpi.errors import InputError
 from lrsg_mpi.linalg.blocks import Workspace, add_product, allocate
 from lrsg_mpi.linalg.kronecker import KroneckerOperator
 from lrsg_mpi.linalg.krylov import Krylov
@@ -22,6 +23,14 @@ def require_full_room(task: Task) -> None:
     remedy = "Use the method multilevel" + ("." if operator.system.symmetric else ", or a smaller restart.")
     what = f"The method full, with {blocks} blocks of {operator.all_rows:,} x {operator.n_xi:,} numbers,"
     require_memory(operator.group, needed + operator.system.values.nbytes, what, remedy)
+
+
+def full_fits(task: Task) -> bool:
+    try:
+        require_full_room(task)
+    except InputError:
+        return False
+    return True
 
 
 def solve_full(task: Task, start: LowRank) -> Outcome:

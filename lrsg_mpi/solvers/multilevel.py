@@ -10,6 +10,7 @@ from lrsg_mpi.linalg.lowrank import LowRank
 from lrsg_mpi.linalg.tensor import residual_tensor
 from lrsg_mpi.solvers.correction import Corrector
 from lrsg_mpi.solvers.enrichment import dominant_directions
+from lrsg_mpi.solvers.full import full_fits, solve_full
 from lrsg_mpi.solvers.projected import SKETCH, ProjectedProblem
 from lrsg_mpi.solvers.task import Outcome, Task
 from lrsg_mpi.status import Status
@@ -20,6 +21,7 @@ _OUTSIDE = 0.8
 _SLOW = 0.35  # plain corrections that contract worse than this are worth a Krylov method's memory
 _SINGLE = 3e-7  # a single-precision residual is good to this share of its largest value
 _PATIENCE = 60
+_SPARSE_COLUMN_COST = 1000  # of a row and iteration of `full`, in multiply-adds of a GEMM
 _ROUNDING = "the limit that rounding or the preconditioner sets. Use a larger tolerance"
 
 
@@ -51,7 +53,10 @@ class _Multilevel:
             if lacking and self._problem.solution.rank >= task.max_rank and inside <= 0.2 * outside:
                 return self._conclude(Status.MAX_RANK)
             if lacking and self._problem.solution.rank < task.max_rank and inside <= outside:
-                self._enrich()
+                count = self._lacking_columns()
+                if self._full_is_cheaper(self._problem.solution.rank + count):
+                    return self._finish_in_full_rank()
+                self._enrich(count)
                 best, idle = math.inf, 0
             elif not lacking and inside <= _INSIDE * goal:
                 outcome, checks = self._conclude(Status.STAGNATED), checks + 1
@@ -59,6 +64,8 @@ class _Multilevel:
                     return outcome
                 self._goal *= 0.7
                 self._project(outcome.working, outcome.working.z[:, :0], precise=True)
+            elif self._full_is_cheaper(self._problem.solution.rank):
+                return self._finish_in_full_rank()
             else:
                 self._iterate(max(_INSIDE * goal, 0.2 * outside))
                 best, idle = (inside, 0) if inside < 0.9 * best else (best, idle + 1)
@@ -92,12 +99,27 @@ class _Multilevel:
             self._peak = problem.inside
         self._task.step(problem.solution, problem.estimate)
 
-    def _enrich(self) -> None:
+    def _lacking_columns(self) -> int:
+        rank = self._problem.solution.rank
+        # Ranks grow by about three quarters for each digit.
+        wanted = rank * min((self._problem.outside / (0.5 * self._goal)) ** 0.3 - 1, 1.0)
+        return min(max(16, round(wanted)), self._task.max_rank - rank)
+
+    def _full_is_cheaper(self, rank: int) -> bool:
+        """Whether the solution is not of low rank: the factors save no memory, and dense couplings no time."""
+        n_xi, terms = self._operator.n_xi, self._operator.terms
+        dense = 2 * rank > n_xi and (terms + 6) * rank**2 > _SPARSE_COLUMN_COST * n_xi
+        return self._accelerate and dense and self._task.max_rank == n_xi and full_fits(self._task)
+
+    def _finish_in_full_rank(self) -> Outcome:
+        solution = self._problem.solution
+        del self._problem, self._corrector
+        self._task.notes.append("The rank is high, so the method full finished the solve.")
+        return solve_full(self._task, solution)
+
+    def _enrich(self, count: int) -> None:
         solution, outside = self._problem.solution, self._problem.outside
         del self._problem
-        # Ranks grow by about three quarters for each digit.
-        wanted = solution.rank * min((outside / (0.5 * self._goal)) ** 0.3 - 1, 1.0)
-        count = min(max(16, round(wanted)), self._task.max_rank - solution.rank)
         self._task.monitor.say(f"enriching the stochastic basis to rank {solution.rank + count}")
         self._require_room(solution.rank + count)
         dtype = np.float32 if outside > 1e-6 and 1e-10 < self._operator.rhs_norm < 1e10 else np.float64

@@ -57,9 +57,8 @@ class ProjectedProblem:
             for piece in pieces(operator.rows, self._residual.strides[0]):
                 self._residual[piece] = np.dot(operator.rhs.y[piece], rhs_z)
         else:
-            couplings = (self._couplings.reshape(-1, rhs_z.shape[1]) / operator.rhs_norm).astype(dtype)
-            for piece, products in operator.stacked(self.solution.y, dtype):
-                self._residual[piece] = np.dot(operator.rhs.y[piece], rhs_z) - products @ couplings
+            for piece, rows in operator.coupled(self.solution.y, self._couplings / operator.rhs_norm, dtype):
+                self._residual[piece] = np.dot(operator.rhs.y[piece], rhs_z) - rows
         self._directions.clear()
         self._measure()
 

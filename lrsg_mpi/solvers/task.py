@@ -1,6 +1,6 @@
 """What a method is given, and what it returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from lrsg_mpi.linalg.kronecker import KroneckerOperator
 from lrsg_mpi.linalg.lowrank import LowRank
@@ -34,6 +34,7 @@ class Task:
     options: Options
     monitor: Monitor
     truncation: Truncation | None = None
+    notes: list[str] = field(default_factory=list)  # for the summary
 
     @property
     def tol(self) -> float:
