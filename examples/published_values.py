@@ -56,7 +56,7 @@ def cosine_table() -> None:
     for size in [(16, 1, 1), (32, 4, 2), (64, 8, 3), (128, 12, 4)]:
         energy = solve(cosine(*size), tol=1e-5).as_dict()["energy"]
         print(
-            "{:5}  {:5}  {:6}".format(*size), f" {energy:.9f}  {energy / COSINE_ENERGY - 1:.1e}", flush=True
+            "{:5}  {:5}  {:6}".format(*size), f" {energy:.7f}  {energy / COSINE_ENERGY - 1:.1e}", flush=True
         )
 
 
@@ -65,7 +65,7 @@ def cookie_table() -> None:
     for size in [(25, 1), (50, 2), (100, 3), (200, 4), (100, 0), (200, 0), (400, 0)]:
         mean = solve(cookie(*size), tol=1e-5).quantities["square"].mean()
         published = COOKIE_MEAN if size[1] else COOKIE_AT_MEAN
-        print("{:5}  {:6}".format(*size), f" {mean:.9f}  {mean / published - 1:.1e}", flush=True)
+        print("{:5}  {:6}".format(*size), f" {mean:.7f}  {mean / published - 1:.1e}", flush=True)
 
 
 if __name__ == "__main__":

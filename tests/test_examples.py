@@ -102,3 +102,14 @@ def test_the_tetrahedral_benchmark_writes_a_mesh_that_meshio_reads_too(tmp_path)
     theirs = meshio.gmsh.read(path.with_suffix(".msh"))
     assert 200 <= len(record.points) < 250 and np.array_equal(record.points, theirs.points)
     assert np.array_equal(record.cells["tetra"], theirs.cells_dict["tetra"])
+
+
+def test_the_examples_in_the_manual_run(tmp_path, capsys):
+    docs, names = EXAMPLES.parent / "docs", {}
+    for code in re.findall(r"```python\n(.*?)```", (docs / "own-problems.md").read_text(), re.DOTALL):
+        exec(code.replace("[64, 32]", "[8, 4]"), names)
+    assert capsys.readouterr().out.startswith("True") and len(names["mesh"].points) == 33**2
+    text = re.findall(r"```toml\n(.*?)```", (docs / "problem-files.md").read_text(), re.DOTALL)[0]
+    (tmp_path / "plate.toml").write_text(text.replace("128", "8"))
+    parts = read_problem(tmp_path / "plate.toml").discretise(Group())
+    assert len(parts.chaos.variables) == 13 and not parts.warnings

@@ -153,6 +153,24 @@ def test_truncated_xml_is_refused_quietly(tmp_path, capsys, name):
     assert capsys.readouterr().out == ""
 
 
+def test_vtu_with_lagrange_cells_of_first_order_in_utf_16(tmp_path):
+    path = tmp_path / "a.vtu"
+    labelled_plate("marker").write(path, binary=False)
+    head, types = path.read_text().split('Name="types"')
+    types = re.sub(r"(?m)^(3|5|9)$", lambda code: {"3": "68", "5": "69", "9": "70"}[code[0]], types, count=24)
+    path.write_text(head + 'Name="types"' + types, "utf-16", newline="\r\n")
+    assert meshio.read(path).cells[-1].type == "VTK_LAGRANGE_QUADRILATERAL"
+    assert_solves_two_layers(path, (11, 12, 2, 3))
+
+
+def test_a_vtu_file_in_pieces_is_refused_not_cut(tmp_path):
+    path = tmp_path / "a.vtu"
+    labelled_plate("marker").write(path)
+    path.write_text(re.sub(r"(?s)<Piece .*</Piece>", r"\g<0>\g<0>", path.read_text()))
+    with pytest.raises(InputError, match="several pieces"):
+        grid_of(Mesh.read(path))
+
+
 def test_unsupported_cells_are_refused_not_dropped(tmp_path):
     with pytest.raises(InputError, match="ElementOrder"):
         grid_of(Mesh.read(MESHES / "plate-second-order.msh"))

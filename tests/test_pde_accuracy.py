@@ -6,6 +6,7 @@ from pde_support import CUBE, MESHES, SQUARE, coefficients, direct, quantities
 
 from lrsg_mpi import (
     Beta,
+    ConvectionDiffusion,
     Diffusion,
     Dirichlet,
     Flux,
@@ -144,6 +145,16 @@ def test_random_terms_sources_and_lifted_data_agree_with_collocation():
     found = np.array(list(quantities(problem).values()))
     assert found[:, 0] == pytest.approx(means, rel=1e-7)
     assert (found[:, 1:] ** 2).sum(axis=1) == pytest.approx(variances, rel=1e-6)
+
+
+def test_the_convection_benchmark_on_its_stretched_grid():
+    benchmark = ConvectionDiffusion(level=4, nu=1 / 200, degree=0)
+    expected, record = direct(benchmark), benchmark.record(Group())
+    data = Dirichlet("x * (1 - exp(200 * (y - 1)))")
+    problem = PDEProblem(
+        Mesh(record.points, record.cells), diffusion="1/200", wind=[0, 1], boundary={"all": data}
+    )
+    assert direct(problem) == pytest.approx(expected, abs=1e-12)
 
 
 def test_the_diffusion_benchmark_as_a_problem_file(tmp_path):

@@ -15,6 +15,7 @@ from lrsg_mpi.fem.topology import first_equal, stacked
 
 Blocks = dict[str, Array]  # node numbers, by meshio's cell type
 
+_FARTHEST = 1e30  # so that products of coordinates do not overflow
 _FLAT = 1e-10  # the sine of the smallest angle that a cell may have
 _OFF_PLANE = 1e-7  # relative to the mesh's extent
 
@@ -102,10 +103,10 @@ def checked_grid(
     """Check cells of one dimension, drop a constant z in 2D, and merge cells that are listed twice."""
     if len(cells) > 1 and DIMENSIONS[next(iter(cells))] == 3:
         raise InputError("Tetrahedra and hexahedra cannot share a mesh. Mesh with one of the two.")
-    if not np.isfinite(points).all():
-        node = np.flatnonzero(~np.isfinite(points).all(axis=1))[0]
+    if not (sound := np.abs(points) < _FARTHEST).all():
+        node = sound.all(axis=1).argmin()
         raise InputError(
-            f"Node {node} (from 0) is at {format_point(points[node])}. Give it finite coordinates."
+            f"Node {node} (from 0) is at {format_point(points[node])}. Make that finite and below 1e30."
         )
     for block in (*cells.values(), *(part for parts in boundaries.values() for part in parts.values())):
         if block.size and not 0 <= block.min() <= block.max() < len(points):

@@ -18,6 +18,16 @@ from lrsg_mpi.text import read_bytes
 
 SUFFIXES = (".msh", ".vtu", ".xdmf", ".xmf")
 _MOST_LABELS = 1000  # a cell array with more distinct values holds data, not groups
+# VTK's types of any order or size, as FEniCSx and others write first-order cells.
+_SYNONYMS = {
+    ("VTK_LAGRANGE_CURVE", 2): "line",
+    ("VTK_LAGRANGE_TRIANGLE", 3): "triangle",
+    ("VTK_LAGRANGE_QUADRILATERAL", 4): "quad",
+    ("VTK_LAGRANGE_TETRAHEDRON", 4): "tetra",
+    ("VTK_LAGRANGE_HEXAHEDRON", 8): "hexahedron",
+    ("polygon", 3): "triangle",
+    ("polygon", 4): "quad",
+}
 
 
 @dataclass
@@ -29,9 +39,16 @@ class _Group:
 
 
 def read_grid(path: Path) -> Grid:
-    data = read_bytes(path) if path.suffix.lower() == ".msh" else None
+    data, suffix = read_bytes(path), path.suffix.lower()
     try:
-        return _from_meshio(path) if data is None else _from_gmsh(data)
+        if suffix == ".msh":
+            return _from_gmsh(data)
+        if suffix == ".vtu" and data.count(b"<Piece ") > 1:  # meshio would keep the last one's cells only
+            raise InputError(
+                "It has several pieces. Merge them (in ParaView: Clean to Grid) and save it again."
+            )
+        del data
+        return _from_meshio(path)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
@@ -72,13 +89,20 @@ def _read_with_meshio(path: Path) -> Any:
     return mesh
 
 
+def _width(nodes: Any) -> int:
+    return nodes.shape[-1] if isinstance(nodes, np.ndarray) else 0  # polyhedra come as lists
+
+
 def _from_meshio(path: Path) -> Grid:
     mesh = _read_with_meshio(path)
-    blocks = [(block.type, np.asarray(block.data)) for block in mesh.cells]
+    blocks = [
+        (_SYNONYMS.get((block.type, _width(block.data)), block.type), block.data) for block in mesh.cells
+    ]
     for name, nodes in blocks:
-        if name not in SIZES or nodes.shape[1:] != (SIZES[name],):
+        if SIZES.get(name) != _width(nodes):
             raise refuse_cell_type(name)
-    names = {(int(v[1]), int(v[0])): name for name, v in mesh.field_data.items() if np.shape(v) == (2,)}
+    pairs = [(name, np.asarray(values)) for name, values in mesh.field_data.items()]
+    names = {(int(v[1]), int(v[0])): name for name, v in pairs if v.shape == (2,) and v.dtype.kind in "iu"}
     labels = {name: arrays for name, arrays in mesh.cell_data.items() if _holds_labels(name, arrays)}
     main = "gmsh:physical" if "gmsh:physical" in labels or len(labels) != 1 else next(iter(labels))
     groups = []
