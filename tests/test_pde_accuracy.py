@@ -15,6 +15,7 @@ from lrsg_mpi import (
     Normal,
     PDEProblem,
     PointValue,
+    RandomField,
     Term,
     Uniform,
     read_problem,
@@ -145,6 +146,22 @@ def test_random_terms_sources_and_lifted_data_agree_with_collocation():
     found = np.array(list(quantities(problem).values()))
     assert found[:, 0] == pytest.approx(means, rel=1e-7)
     assert (found[:, 1:] ** 2).sum(axis=1) == pytest.approx(variances, rel=1e-6)
+
+
+@pytest.mark.parametrize("cell_type", ["quad", "triangle"])
+def test_modes_interpolated_from_the_nodes_give_the_same_variance_to_second_order(monkeypatch, cell_type):
+    def deviation(cells, kind):
+        field = RandomField("gaussian", 0.1, 0.7, terms=3)
+        mesh, total = Mesh.box(SQUARE, cells, cell_type=kind), [Integral("total")]
+        problem = PDEProblem(
+            mesh, field=field, source=1, boundary={"all": Dirichlet()}, quantities=total, degree=1
+        )
+        return np.linalg.norm(quantities(problem)["total"][1:])
+
+    expected = [deviation(cells, "quad") for cells in (8, 16)]
+    monkeypatch.setattr("lrsg_mpi.problems.weak_form.MANY_CELLS", 0)
+    coarse, fine = np.array([deviation(cells, cell_type) for cells in (8, 16)]) / expected - 1
+    assert 3.5 < coarse / fine < 4.5 and abs(fine) < 0.01
 
 
 def test_the_convection_benchmark_on_its_stretched_grid():

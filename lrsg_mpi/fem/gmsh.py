@@ -246,9 +246,12 @@ def _renumbered(blocks: list[Block], tags: Array) -> list[Block]:
     gapless = ordered[-1] - ordered[0] == len(tags) - 1
     renumbered = []
     for name, nodes, physical in blocks:
-        places = (nodes - ordered[0] if gapless else np.searchsorted(ordered, nodes)).clip(0, len(tags) - 1)
-        missing = (places + ordered[0] if gapless else ordered[places]) != nodes
+        if gapless:
+            places, missing = nodes - ordered[0], (nodes < ordered[0]) | (nodes > ordered[-1])
+        else:
+            places = np.searchsorted(ordered[:-1], nodes)
+            missing = ordered[places] != nodes
         if missing.any():
             raise InputError(f"A {name} refers to node {nodes[missing][0]}, which it does not have. {_AGAIN}")
-        renumbered.append((name, order[places], physical))
+        renumbered.append((name, np.take(order, places), physical))
     return renumbered

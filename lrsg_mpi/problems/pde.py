@@ -20,13 +20,13 @@ from lrsg_mpi.problems.field_values import EVERYWHERE, Field
 from lrsg_mpi.problems.pde_parts import Dirichlet, FieldValue, Flux, Integral, PointValue, Term, blame
 from lrsg_mpi.problems.pde_system import EXPANSION, discretise_record, require_room_for_mesh
 from lrsg_mpi.problems.problem import Discretisation, Problem, Record
+from lrsg_mpi.problems.weak_form import MANY_CELLS
 from lrsg_mpi.stochastic.chaos import MAX_DEGREE
 from lrsg_mpi.stochastic.distributions import Distribution
 from lrsg_mpi.stochastic.random_field import RandomField
 
 MOST_TERMS = 1000
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
-_FEW_CELLS = 50_000  # below this, centroids are too coarse a rule for the random field's modes
 
 
 class PDEProblem(Problem):
@@ -157,7 +157,7 @@ class PDEProblem(Problem):
     def _expansion_on(self, grid: Grid) -> dict[str, Array]:
         if self._field is None:
             return {}
-        gauss_points = 2 if grid.cell_count < _FEW_CELLS else 1
+        gauss_points = 2 if grid.cell_count < MANY_CELLS else 1
         rules = [
             cell_rule(grid.points, block, ELEMENTS[name], gauss_points) for name, block in grid.cells.items()
         ]

@@ -18,6 +18,8 @@ from lrsg_mpi.stochastic.chaos import Variable
 from lrsg_mpi.stochastic.distributions import UNIT_UNIFORM, from_description
 from lrsg_mpi.stochastic.expansion import Expansion
 
+MANY_CELLS = 50_000  # from here on, a random field varies little within a cell
+
 
 @dataclass
 class Findings:
@@ -95,6 +97,7 @@ class WeakForm:
             ]
             for kind in ("terms", "source_terms")
         )
+        self.is_fine = sum(count for _, count in description["cells"]) >= MANY_CELLS
         self.modes = expansion.terms if expansion else 0
         self.variables = [Variable(f"xi{mode + 1}", UNIT_UNIFORM) for mode in range(self.modes)]
         self.variables += [variable for variable, _ in self.terms + self.source_terms]
@@ -143,11 +146,13 @@ class WeakForm:
         return self.expansion.evaluate(self.part.points)
 
     def _modes(self, chunk: CellChunk) -> Array:
-        """(cells, places, modes). A mesh of simplices has far fewer nodes than places, so it interpolates."""
+        """(cells, places, modes). Interpolating from the nodes is of second order too, and far cheaper."""
         if self.expansion is None:
             return np.zeros((1, 1, 0))
         if chunk.is_simplex:
             return interpolate(self._nodal_modes, chunk.nodes, chunk.shape_values.mean(axis=0, keepdims=True))
+        if self.is_fine:
+            return interpolate(self._nodal_modes, chunk.nodes, chunk.shape_values)
         places = chunk.coordinates
         return self.expansion.evaluate(places.reshape(-1, places.shape[2])).reshape(*places.shape[:2], -1)
 
