@@ -173,7 +173,7 @@ def _warnings(options: Options, grid: CoarseGrid | None, comm: Any) -> list[str]
 
 def _energy(operator: KroneckerOperator, parts: Discretisation, outcome: Outcome) -> float | None:
     """`sqrt(<F, U>)`, which is the energy norm for a symmetric problem with zero Dirichlet data."""
-    if operator.group.max(parts.fixed_values.any()) or not parts.system.symmetric:
+    if operator.group.any(parts.fixed_values.any()) or not parts.system.symmetric:
         return None
     y, z = outcome.working.y[: operator.rows, : outcome.rank], outcome.working.z[:, : outcome.rank]
     product = operator.group.total(np.sum((operator.rhs.y.T @ y) * (operator.rhs.z.T @ z)))
@@ -184,7 +184,7 @@ def _with_boundary(parts: Discretisation, outcome: Outcome, group: Group) -> Low
     """The result's columns on all nodes. Dirichlet data is one more column, unless z spans the constant."""
     rows, rank = parts.system.rows, outcome.rank
     z, constant = outcome.working.z[:, :rank], np.eye(parts.system.n_xi, 1)
-    if group.max(parts.fixed_values.any()) and group.max(np.abs(z @ z[0] - constant[:, 0]).max()) > 1e-14:
+    if group.any(parts.fixed_values.any()) and group.max(np.abs(z @ z[0] - constant[:, 0]).max()) > 1e-14:
         z = np.hstack([z, constant])
     y = np.zeros((len(parts.nodes), z.shape[1]))
     y[:rows, :rank] = outcome.working.y[:rows, :rank]

@@ -18,7 +18,7 @@ def whole_number(name: str, value: object, least: int, most: int | None = None) 
 
 def finite_number(name: str, value: object) -> float:
     """Return `value` as a float, or say that `name` must be a finite number."""
-    if isinstance(value, Real) and not isinstance(value, bool) and abs(value) < 1e308:
+    if isinstance(value, Real) and not isinstance(value, bool) and value < 1e308 and -value < 1e308:
         return float(value)
     raise InputError(f"{name} must be a finite number, not {value!r}.")
 

@@ -9,10 +9,10 @@ import sys
 _ENVIRONMENT = dict(os.environ)
 
 
-def run_command(*arguments, processes=None, timeout=120, env=None, cwd=None):
+def run_command(*arguments, processes=None, timeout=120, env=None, cwd=None, program=("-m", "lrsg_mpi")):
     """Run `python -m lrsg_mpi ARGUMENTS`, under mpirun if `processes` is given."""
     launcher = ["mpirun", "-n", str(processes)] if processes else []
-    command = [*launcher, sys.executable, "-m", "lrsg_mpi", *map(str, arguments)]
+    command = [*launcher, sys.executable, *map(str, (*program, *arguments))]
     pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     environment = _ENVIRONMENT | (env or {})
     with subprocess.Popen(

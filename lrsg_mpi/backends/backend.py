@@ -54,7 +54,7 @@ class Backend(ABC):
 
     @abstractmethod
     def coarsen(self, matrices: Iterable[sp.csr_matrix], levels: Sequence[Level]) -> list[sp.csr_matrix]:
-        """`P^T K P` for each K, through the prolongators of all `levels`."""
+        """`P^T K P` on the last of `levels`, for each K on the first."""
 
     def column_solver(self, matrix: sp.csr_matrix, symmetric: bool) -> Callable[[Array], Array] | None:
         """The user's own preconditioner for one column, or None where the block V-cycle is to be used."""

@@ -53,7 +53,10 @@ class Group:
         """Run work without communication; if it fails on any process, raise on all."""
         yield
 
-    def total(self, value: float) -> float:
+    def any(self, holds: object) -> bool:
+        return bool(self.max(bool(holds)))
+
+    def total(self, value: Any) -> float:
         return float(self.sum(np.array([value]))[0])
 
     def decide(self, compute: Callable[[], Sequence[Array]]) -> list[Array]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -92,8 +93,9 @@ class PetscBackend(Backend):
         coarse = []
         with ExitStack() as owned:
             prolongators = [
-                self._matrix(level.prolongator, level.restrictor.shape[0], owned) for level in levels
-            ]  # type: ignore[union-attr]
+                self._matrix(level.prolongator, coarser.matrix.shape[0], owned)
+                for level, coarser in pairwise(levels)
+            ]
             for matrix in matrices:
                 with ExitStack() as products:
                     product = self._matrix(matrix, matrix.shape[0], products)

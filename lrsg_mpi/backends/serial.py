@@ -51,7 +51,7 @@ class SerialBackend(Backend):
     def coarsen(self, matrices: Iterable[sp.csr_matrix], levels: Sequence[Level]) -> list[sp.csr_matrix]:
         coarse = []
         for matrix in matrices:
-            for level in levels:
+            for level in levels[:-1]:
                 matrix = level.restrictor @ (matrix @ level.prolongator)
             coarse.append(matrix)
         return coarse

@@ -7,6 +7,11 @@ from lrsg_mpi.backends.group import Group
 from lrsg_mpi.linalg.lowrank import LowRank
 
 
+def triangular_factor(matrix: Array) -> Array:
+    """R of a QR factorisation."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
 def complement(basis: Array, candidates: Array) -> Array:
     """Orthonormal columns, one for each candidate, that extend the orthonormal `basis` towards them."""
     for _ in range(2):

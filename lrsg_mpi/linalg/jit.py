@@ -60,7 +60,8 @@ class Kernel:
         self._versions: dict[Kinds, tuple[Any, struct.Struct]] = {}
 
     def __call__(self, *arguments: Any) -> float:
-        kinds, words = [], []
+        kinds = []
+        words: list[Any] = []
         for argument in arguments:
             if isinstance(argument, np.ndarray):
                 kinds.append((argument.dtype.str, argument.ndim, argument.flags.c_contiguous))

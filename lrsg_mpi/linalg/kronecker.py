@@ -11,6 +11,7 @@ from numpy.typing import DTypeLike
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.backends.backend import Backend
 from lrsg_mpi.linalg import kernels
+from lrsg_mpi.linalg.bases import triangular_factor
 from lrsg_mpi.linalg.blocks import allocate, pieces
 from lrsg_mpi.linalg.chaos_rows import ChaosRows, row_pieces
 from lrsg_mpi.linalg.lowrank import LowRank
@@ -31,7 +32,7 @@ class KroneckerOperator:
         self.pattern = Pattern.distribute(system.indptr, system.indices, self.offsets, backend)
         self.halo = self.pattern.halo
         self.rhs = LowRank(system.rhs_y, system.rhs_z)
-        triangle = np.linalg.qr(system.rhs_z, mode="r")
+        triangle = triangular_factor(system.rhs_z)
         self.rhs_norm = math.sqrt(self.group.total(np.square(system.rhs_y @ triangle.T).sum()))
 
     @cached_property
@@ -60,7 +61,7 @@ class KroneckerOperator:
 
     def with_ghosts(self, y: Array) -> Array:
         """y with fresh ghost rows: y itself if every process left room for them, else a copy."""
-        if self.group.max(len(y) != self.halo.extent or not y.flags.c_contiguous):
+        if self.group.any(len(y) != self.halo.extent or not y.flags.c_contiguous):
             own, y = y[: self.rows], allocate(self.halo.extent, y.shape[1], y.dtype)
             y[: self.rows] = own
         self.halo.exchange(y)

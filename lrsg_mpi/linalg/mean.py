@@ -37,7 +37,7 @@ class MeanProblem:
     def __init__(self, operator: KroneckerOperator, weights: Array | None = None) -> None:
         self.operator = operator
         self.weights = _mean_weights(operator) if weights is None else weights
-        data = operator.system.values @ self.weights
+        data: Array = operator.system.values @ self.weights
         self.scale = operator.group.max(np.abs(data).max(initial=0))
         if not 0 < self.scale < np.inf:
             raise InputError("The mean matrix is zero or not finite. Check the coefficients and their units.")

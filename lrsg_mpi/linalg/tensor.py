@@ -7,6 +7,7 @@ from numpy.typing import DTypeLike
 
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.backends.group import Group
+from lrsg_mpi.linalg.bases import triangular_factor
 from lrsg_mpi.linalg.blocks import add_product, allocate
 from lrsg_mpi.linalg.chaos_rows import row_pieces
 from lrsg_mpi.linalg.kronecker import KroneckerOperator
@@ -63,7 +64,7 @@ class Tensor:
         for rows in self._row_pieces():
             waiting.append(rows.copy() if width == operator.n_xi else rows @ span)
             if len(waiting) * len(rows) >= 8 * width:
-                triangle, waiting = np.linalg.qr(np.vstack([triangle, *waiting]), mode="r"), []
+                triangle, waiting = triangular_factor(np.vstack([triangle, *waiting])), []
         triangle = _merge_triangles(np.vstack([triangle, *waiting]), operator.group)
 
         def decompose() -> list[Array]:
@@ -132,7 +133,7 @@ def _merge_triangles(rows: Array, group: Group) -> Array:
     distance = 1
     while True:
         if len(rows):
-            rows = np.linalg.qr(rows, mode="r")
+            rows = triangular_factor(rows)
         if distance >= group.size:
             return rows
         if group.rank % (2 * distance):

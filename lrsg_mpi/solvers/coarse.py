@@ -64,7 +64,7 @@ def algebraic_system(mean: MeanProblem) -> KroneckerSystem | None:
             rhs_y=nothing,
         )
     fine = (system.matrix(weights, operator.all_rows) for weights in np.eye(operator.terms))
-    matrices = backend.coarsen(fine, levels[:depth])
+    matrices = backend.coarsen(fine, levels[: depth + 1])
     rhs = system.rhs_y
     for level in levels[:depth]:
         restrictor = SparseRows.distribute(level.restrictor, group.offsets(len(rhs)), backend)

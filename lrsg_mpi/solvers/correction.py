@@ -101,5 +101,5 @@ class Corrector:
         for piece in pieces(operator.rows, 8 * x.shape[1]):
             out = allocate(piece.stop - piece.start, x.shape[1])
             kernels.excess(indptr[piece.start : piece.stop + 1], indices, data, x, b[piece], out)
-            squares += np.vdot(out, out)
+            squares += float(np.vdot(out, out))
         return math.sqrt(operator.group.total(squares))

@@ -40,7 +40,7 @@ def check_diagonal(operator: KroneckerOperator) -> Array | None:
     bounds = np.array([abs(matrix).sum(axis=1).max() for matrix in system.stochastic])
     first = 2 * system.stochastic[0].diagonal() - np.ravel(abs(system.stochastic[0]).sum(axis=1))
     spread = np.abs(diagonals[:, 1:]) * bounds[1:]
-    if not group.max((diagonals[:, 0] * first.min() * (1 - _NEARLY_SINGULAR) <= spread.sum(axis=1)).any()):
+    if not group.any((diagonals[:, 0] * first.min() * (1 - _NEARLY_SINGULAR) <= spread.sum(axis=1)).any()):
         return None  # Gershgorin's discs stay positive
     size = np.maximum(np.abs(diagonals[:, 0]), 1e-300)
     candidates = []

@@ -118,6 +118,4 @@ def _rounding_floor(task: Task) -> float:
     squares = ((rhs.z @ group.sum(rhs.y.T @ rhs.y)) * rhs.z).sum(axis=1)
     u, _ = solve_with_mean(mean, mean.weights, rhs.y @ rhs.z[int(group.broadcast(squares.argmax()))], 1e-2)
     diagonal = mean.scale * mean.matrix.data[operator.pattern.indices == operator.pattern.row_of_entries()]
-    return (
-        0.2 * np.finfo(float).eps * math.sqrt(group.total(np.square(diagonal * u).sum())) / operator.rhs_norm
-    )
+    return 0.2 * math.ulp(1.0) * math.sqrt(group.total(np.square(diagonal * u).sum())) / operator.rhs_norm

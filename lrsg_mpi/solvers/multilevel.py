@@ -38,6 +38,8 @@ class _Multilevel:
         self._contraction = 0.05
         self._accelerate = False
         self._careful = True
+        self._peak = 1.0  # the largest residual since it was last computed from Y
+        self._false_starts = 0  # recomputed residuals that had not fallen as the updated one claimed
         self._project(start, start.z[:, :0])
 
     def run(self) -> Outcome:
@@ -134,15 +136,14 @@ class _Multilevel:
         operator, rank = self._operator, solution.rank + more.shape[1]
         self._require_room(rank)
         y = operator.halo.create_factor(rank)
-        zero = not operator.group.max(solution.y[: operator.rows].any())
+        zero = not operator.group.any(solution.y[: operator.rows].any())
         if not zero:
             y[: operator.rows, : solution.rank] = solution.y[: operator.rows]
         solution.y, solution.z = y, np.hstack([solution.z, more])
         self._problem = ProjectedProblem(self._task.mean, self._corrector, solution, self._memory)
         precise = precise or 0.1 * self._goal < _SINGLE or not 1e-10 < operator.rhs_norm < 1e10
         self._problem.recompute(None if zero else np.float64 if precise else np.float32)
-        self._peak = self._problem.inside
-        self._false_starts = 0  # recomputed residuals that had not fallen as the updated one claimed
+        self._peak, self._false_starts = self._problem.inside, 0
 
     @property
     def _memory(self) -> int:

@@ -42,7 +42,7 @@ class Pgd:
             if not y.shape[1]:
                 return
             rhs = residual.transpose_times(y)
-            z = self._stochastic(y, rhs, np.zeros_like(rhs), accuracy * np.linalg.norm(rhs))
+            z = self._stochastic(y, rhs, np.zeros_like(rhs), accuracy * float(np.linalg.norm(rhs)))
             (z,) = self._group.decide(lambda z=z: [np.linalg.qr(z)[0]])  # type: ignore[misc]
             y = self._deterministic(z, residual.times(z), accuracy)
         self.solution = LowRank(np.hstack([self.solution.y, y]), np.hstack([self.solution.z, z]))

@@ -100,7 +100,7 @@ class ProjectedProblem:
     def _accelerated_step(self, d: Array, weights: Array, couplings: Array) -> None:
         """Flexible CG where the system is symmetric, else GCR over the last few directions."""
         operator, rank, symmetric = self._operator, self.solution.rank, self._operator.system.symmetric
-        p, q = allocate(operator.rows, rank), allocate(*self._residual.shape, np.float32)
+        p, q = allocate(operator.rows, rank), allocate(operator.rows, self._test.shape[1], np.float32)
         add_product(p, d, weights)
         operator.add_coupled(q, d, couplings)
 

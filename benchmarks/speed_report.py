@@ -1,0 +1,180 @@
+"""The tables and the plot of speed.py."""
+
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+from runs import markdown_table
+
+Figures = dict[str, Any]
+
+
+def _gigabytes(run: Figures) -> str:
+    return f"{run['peak_memory_bytes'] / 1e9:.2f}"
+
+
+def _units(seconds: float, section: Figures) -> str:
+    return f"{seconds / section['unit']['seconds']:,.1f}"
+
+
+def _unit_line(section: Figures) -> str:
+    unit = section["unit"]
+    return f"Level {section['level']}; one unit is {unit['seconds']:.4f} s (PETSc {unit['petsc']}).\n\n"
+
+
+def _solves(section: Figures) -> str:
+    rows = [
+        [
+            name,
+            f"{run['wall']:.2f}",
+            _units(run["wall"], section),
+            _units(run["seconds"]["coarse"], section),
+            _gigabytes(run),
+            run["iterations"],
+            run["rank"],
+            f"{run['residual']:.2e}",
+        ]
+        for name, run in section["runs"].items()
+    ]
+    header = ["case", "seconds", "units", "of which coarse stage", "GB", "iterations", "rank", "residual"]
+    return _unit_line(section) + markdown_table(header, rows)
+
+
+def _sizes(section: Figures) -> str:
+    rows = []
+    for name, run in section["runs"].items():
+        unknowns, seconds = run["n_x"] * run["n_xi"], run["seconds"]
+        per_unknown = [f"{1e9 * run['wall'] / unknowns:.1f}", f"{run['peak_memory_bytes'] / unknowns:.1f}"]
+        phases = [
+            f"{value:.2f}"
+            for value in (run["wall"], seconds["assembly"], seconds["total"] - seconds["assembly"])
+        ]
+        rows.append(
+            [name, f"{unknowns:,}", *phases, _gigabytes(run), *per_unknown, run["iterations"], run["rank"]]
+        )
+    header = ["case", "unknowns", "seconds", "reading to assembly", "solver", "GB", "ns per unknown"]
+    return markdown_table([*header, "bytes per unknown", "iterations", "rank"], rows)
+
+
+def _plain(section: Figures) -> str:
+    rows = [
+        [name, f"{run['seconds']:.1f}", _units(run["seconds"], section), _gigabytes(run), run["iterations"]]
+        for name, run in section["runs"].items()
+    ]
+    return _unit_line(section) + markdown_table(["case", "seconds", "units", "GB", "iterations"], rows)
+
+
+def _sampling(section: Figures) -> str:
+    rows = []
+    for case in section["cases"]:
+        for entry in (*case["same_error"], *case["looser_errors"]):
+            ours = f"p = {entry['degree']}, tol {entry['tol']:g}" if "degree" in entry else "-"
+            smaller = entry["best_smaller_grid"]
+            rows.append(
+                [
+                    case["terms"],
+                    f"{entry['error']:.1e}",
+                    ours,
+                    entry["sparse_grid_solves"] or "over 2,000",
+                    f"{smaller['solves']} ({smaller['error']:.1e})" if smaller else "-",
+                    f"{entry['monte_carlo_solves']:.1e}"
+                    + " (extrapolated)" * entry["monte_carlo_extrapolated"],
+                ]
+            )
+    header = [
+        "M",
+        "error of the variance",
+        "lrsg_mpi",
+        "sparse grid",
+        "best smaller grid (error)",
+        "Monte Carlo",
+    ]
+    return markdown_table(header, rows)
+
+
+def _results(section: Figures) -> str:
+    runs = section["runs"]
+    parts = {"mean, variance and all Sobol fields": "fields", "a million samples": "million_samples"}
+    found = [
+        ("the solve", runs["solve"]["wall"], _gigabytes(runs["solve"])),
+        ("`lrsg report`", runs["report"]["wall"], "-"),
+    ]
+    found += [
+        (name, runs["statistics"][key]["seconds"], _gigabytes(runs["statistics"][key]))
+        for name, key in parts.items()
+    ]
+    rows = [
+        [name, f"{seconds:.2f}", _units(seconds, section), f"{seconds / runs['solve']['wall']:.2f}", memory]
+        for name, seconds, memory in found
+    ]
+    return _unit_line(section) + markdown_table(
+        ["work", "seconds", "units", "share of the solve", "GB"], rows
+    )
+
+
+def _kernels(section: Figures) -> str:
+    limits = (
+        f"One core reaches {section['single_flops'] / 1e9:.0f} GFLOP/s in single and "
+        f"{section['double_flops'] / 1e9:.0f} in double precision, and {section['bytes_per_second'] / 1e9:.0f} GB/s. "
+        f"A cold kernel cache adds {section['cold_cache']:.0f} s, once.\n\n"
+    )
+    rows = [
+        [name, f"{1e3 * kernel['seconds']:.1f}", kernel["limit"], f"{kernel['share']:.0%}"]
+        for name, kernel in section["kernels"].items()
+    ]
+    return limits + markdown_table(["kernel", "ms", "limit", "share of it"], rows)
+
+
+_TABLES = {
+    "headline": ("Whole command", _solves),
+    "methods": ("The five methods", _solves),
+    "plain": ("Full-rank CG on plain petsc4py, the iteration alone", _plain),
+    "sampling": ("Deterministic solves for the same error", _sampling),
+    "scaling": ("Processes and levels, M = 15", _sizes),
+    "largest": ("The largest case, M = 15", _sizes),
+    "meshes": ("Problem files", _sizes),
+    "results": ("After the solve, M = 15", _results),
+    "kernels": ("Kernels", _kernels),
+}
+
+
+def write_tables(figures: Figures) -> str:
+    return "".join(
+        f"\n## {title}\n\n{table(figures[name])}"
+        for name, (title, table) in _TABLES.items()
+        if name in figures
+    )
+
+
+def draw(figures: Figures, path: Path) -> None:
+    panels = {}
+    if ours := figures.get("headline"):
+        bars = {
+            f"{name}: multilevel": run["wall"] / ours["unit"]["seconds"] for name, run in ours["runs"].items()
+        }
+        if plain := figures.get("plain"):
+            bars |= {
+                f"{name}: plain PETSc": run["seconds"] / plain["unit"]["seconds"]
+                for name, run in plain["runs"].items()
+            }
+        panels[f"Level {ours['level']}"] = dict(
+            sorted(bars.items(), key=lambda bar: list(ours["runs"]).index(bar[0].split(":")[0]))
+        )
+    if methods := figures.get("methods"):
+        unit = methods["unit"]["seconds"]
+        panels[f"Level {methods['level']}"] = {
+            name: run["wall"] / unit for name, run in methods["runs"].items()
+        }
+    if not panels:
+        return
+    figure = Figure(figsize=(8, 6.5), layout="constrained")
+    axes = figure.subplots(
+        len(panels), squeeze=False, sharex=True, height_ratios=[len(bars) for bars in panels.values()]
+    )
+    for (axis,), (title, bars) in zip(axes, panels.items(), strict=True):
+        colours = ["tab:blue" if name.endswith("multilevel") else "silver" for name in bars]
+        axis.bar_label(axis.barh(list(bars), list(bars.values()), color=colours), fmt="{:,.0f}", padding=3)
+        axis.set(title=title, xscale="log")
+        axis.invert_yaxis()
+    axis.set(xlabel="time in deterministic solves on the same grid", xlim=(1, 3 * axis.get_xlim()[1]))
+    figure.savefig(path, dpi=90)

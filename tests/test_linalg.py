@@ -1,0 +1,147 @@
+"""Seeded property tests of the kernels and of the operator, against dense algebra."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from lrsg_mpi import Diffusion, Tensor
+from lrsg_mpi.backends.group import Group
+from lrsg_mpi.backends.serial import SerialBackend
+from lrsg_mpi.linalg import chaos_rows, kernels
+from lrsg_mpi.linalg.bases import complement, spatial_complement
+from lrsg_mpi.linalg.blocks import Workspace
+from lrsg_mpi.linalg.kronecker import KroneckerOperator
+from lrsg_mpi.linalg.krylov import Krylov, NotDefinite
+from lrsg_mpi.linalg.lowrank import LowRank
+from lrsg_mpi.linalg.mean import MeanProblem
+from lrsg_mpi.linalg.row_sample import RowSample
+from lrsg_mpi.linalg.system import KroneckerSystem, merge_patterns
+from lrsg_mpi.linalg.tensor import inner_products, residual_tensor
+
+seeded = settings(max_examples=40, derandomize=True, deadline=None, database=None)
+
+
+@st.composite
+def cases(draw):
+    """An operator with unrelated patterns, random factors, and their residual by dense algebra."""
+    rows, n_xi, terms, rank = (draw(st.integers(1, most)) for most in (300, 70, 9, 40))
+    rng = np.random.default_rng(draw(st.integers(0, 2**32)))
+    spatial = [sp.random(rows, rows, min(1, 3 / rows), "csr", random_state=rng) for _ in range(terms)]
+    stochastic = [sp.random(n_xi, n_xi, rng.random() ** 3, "csr", random_state=rng) for _ in range(terms)]
+    f, g, y, z = (rng.standard_normal(shape) for shape in ((rows, 2), (n_xi, 2), (rows, rank), (n_xi, rank)))
+    system = KroneckerSystem(*merge_patterns(spatial), stochastic, f, g, symmetric=False)
+    image = sum(k @ y @ (h @ z).T for k, h in zip(spatial, stochastic, strict=True))
+    return KroneckerOperator(system, SerialBackend()), LowRank(y, z), f @ g.T, image, rng
+
+
+@seeded
+@given(cases())
+def test_exact_residual(case):
+    operator, solution, rhs, image, _ = case
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(chaos_rows, "_PIECE_BYTES", 1)  # so that the window wraps round
+        patch.setattr(chaos_rows, "_WINDOW_BYTES", 1)
+        residual = operator.relative_residual(solution)
+    assert residual == pytest.approx(np.linalg.norm(rhs - image) / np.linalg.norm(rhs), rel=1e-12)
+    full = np.empty_like(image)
+    operator.chaos_rows.apply(solution.y @ solution.z.T, full)
+    assert np.allclose(full, image)
+
+
+@seeded
+@given(cases())
+def test_tensor_products_and_singular_values(case):
+    operator, solution, rhs, image, rng = case
+    tensor, dense = residual_tensor(operator, solution), rhs - image
+    right, left = rng.standard_normal((operator.n_xi, 5)), rng.standard_normal((operator.rows, 3))
+    assert np.allclose(tensor.times(right), dense @ right)
+    assert np.allclose(tensor.transpose_times(left), dense.T @ left)
+    values, vectors = tensor.singular_directions()
+    assert np.allclose(values, np.linalg.svd(dense, compute_uv=False)[: len(values)])
+    assert np.allclose(dense @ vectors @ vectors.T, dense)
+    products = inner_products([tensor, Tensor(operator, [operator.rhs])], operator.group)
+    assert products[0, 1] == pytest.approx(np.vdot(dense, rhs), abs=1e-8)
+    some = np.unique(rng.integers(operator.rows, size=7))
+    rows = operator.coupled_rows(some, solution.y, operator.couplings(solution.z, right))
+    assert np.allclose(rows, (image @ right)[some], atol=1e-4 * (1 + np.abs(image @ right).max()))
+
+
+@pytest.mark.parametrize("width", [1, 15, 16, 17, 40])
+def test_compiled_lanes_do_what_their_python_says_and_stay_in_the_row(width):
+    rng = np.random.default_rng(width)
+    matrix = sp.random(9, 9, 0.4, "csr", random_state=rng)
+    arrays = matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32), matrix.data
+    x = rng.standard_normal((9, width))
+    compiled, interpreted = np.ones((10, width)), np.ones((10, width))
+    kernels.multiply(*arrays, x, compiled, True)
+    kernels.multiply.function(*arrays, x, interpreted, True)
+    expected = 1 + np.vstack([matrix @ x, np.zeros(width)])
+    assert np.allclose(compiled, expected) and np.allclose(interpreted, expected)
+
+
+def test_the_v_cycle_is_symmetric_and_contracts():
+    backend = SerialBackend()
+    operator = KroneckerOperator(Diffusion(level=6, terms=1).discretise(backend.group).system, backend)
+    mean, matrix = MeanProblem(operator), operator.system.matrix(np.eye(2)[0], operator.rows)
+    error = np.random.default_rng(0).standard_normal((operator.rows, 3))
+    x = np.empty_like(error)
+    mean.precondition(error, x)
+    assert np.allclose(error.T @ x, x.T @ error, atol=1e-4 * np.abs(error.T @ x).max())
+    start = np.linalg.norm(error)
+    for _ in range(10):
+        mean.precondition(matrix @ error, x)
+        error -= x
+    assert np.linalg.norm(error) < 1e-3 * start
+
+
+def krylov(matrix, symmetric):
+    def apply(x, out):
+        out[:] = matrix @ x
+
+    def identity(b, x):
+        x[:] = b
+
+    return Krylov(apply, identity, symmetric, Group(), len(matrix), Workspace(len(matrix), np.float64), 4)
+
+
+@seeded
+@given(st.integers(1, 30), st.booleans(), st.integers(0, 1000))
+def test_krylov_methods_reach_the_residual_that_they_report(size, symmetric, seed):
+    rng = np.random.default_rng(seed)
+    noise = rng.standard_normal((size, size)) / np.sqrt(size)
+    matrix, b = (
+        np.eye(size) + (noise @ noise.T if symmetric else noise - noise.T),
+        rng.standard_normal((size, 2)),
+    )
+    x = np.zeros_like(b)
+    reported = krylov(matrix, symmetric).improve(x, b.copy(), 1e-8, 500)
+    assert reported <= 1e-8
+    assert np.linalg.norm(b - matrix @ x) == pytest.approx(reported, abs=1e-12)
+
+
+def test_cg_reports_negative_curvature():
+    with pytest.raises(NotDefinite):
+        krylov(np.diag([1.0, -1e-3, 2.0]), True).improve(np.zeros((3, 1)), np.ones((3, 1)), 1e-12, 9)
+
+
+def test_complements_are_orthonormal_even_for_dependent_candidates():
+    rng = np.random.default_rng(0)
+    basis = np.linalg.qr(rng.standard_normal((12, 4)))[0]
+    candidates = np.column_stack([basis[:, 0], np.zeros(12), np.ones(12), 1e-200 * np.ones(12)])
+    for extension, count in (
+        (complement(basis, candidates), 4),
+        (spatial_complement(basis, candidates, Group()), 1),
+    ):
+        both = np.hstack([basis, extension])
+        assert np.allclose(both.T @ both, np.eye(4 + count), atol=1e-13)
+        assert np.allclose(both @ both.T @ np.ones(12), 1)
+
+
+def test_a_row_sample_finds_weight_in_few_rows():
+    block = np.random.default_rng(0).standard_normal((50_000, 3))
+    block[::10_000, 0] = 1000
+    sample = RowSample.draw(np.square(block).sum(axis=1), 2000)
+    assert len(sample.rows) <= 2000
+    assert np.allclose(np.square(sample.of(block)).sum(axis=0), np.square(block).sum(axis=0), rtol=0.15)
