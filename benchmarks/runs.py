@@ -18,7 +18,7 @@ CORRELATION_LENGTH = {5: 4, 7: 3, 10: 2.5, 15: 2, 20: 1.5}
 def run_json(
     arguments: Sequence[object], processes: int | None, env: dict[str, str] | None = None
 ) -> dict[str, Any]:
-    """The JSON that `python ARGUMENTS` prints, with `wall`, its seconds from start to exit; or its `error`."""
+    """The JSON that `python ARGUMENTS` prints, with its `wall` seconds from start to exit; or `error`."""
     launcher = ["mpirun", "-n", str(processes)] if processes else []
     started = time.perf_counter()
     done = subprocess.run(

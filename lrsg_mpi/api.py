@@ -5,6 +5,7 @@ import os
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
+from copy import copy
 from dataclasses import fields, replace
 from functools import partial
 from typing import Any
@@ -65,6 +66,7 @@ def solve(
         if checkpoint is not None:
             stack.enter_context(catching_signals())
         backend = stack.enter_context(select_backend(group, options))
+        stack.enter_context(fail_together(group))  # before the backend's clean-up, which is collective
         stack.enter_context(limited_threads(group))
         stack.enter_context(announcing_compilation(partial(monitor.say, _COMPILING)))
         grid = problem.coarse_grid(options.coarse_level) if options.method in driver.COARSE_MARGINS else None
@@ -121,7 +123,7 @@ def solve(
             terms=len(parts.system.stochastic) - 1,
             functionals=parts.quantities,
             summary=summary,
-            record=partial(problem.record, group),
+            record=partial(copy(problem).record, group),  # as it is now, should it be solved again
         )
 
 

@@ -1,6 +1,7 @@
 """Checks of single values that users give."""
 
 import math
+from contextlib import suppress
 from numbers import Integral, Real
 
 from lrsg_mpi.errors import InputError
@@ -18,8 +19,10 @@ def whole_number(name: str, value: object, least: int, most: int | None = None) 
 
 def finite_number(name: str, value: object) -> float:
     """Return `value` as a float, or say that `name` must be a finite number."""
-    if isinstance(value, Real) and not isinstance(value, bool) and value < 1e308 and -value < 1e308:
-        return float(value)
+    if isinstance(value, Real) and not isinstance(value, bool):
+        with suppress(OverflowError):
+            if math.isfinite(value):
+                return float(value)
     raise InputError(f"{name} must be a finite number, not {value!r}.")
 
 

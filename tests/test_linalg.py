@@ -12,6 +12,7 @@ from lrsg_mpi.backends.serial import SerialBackend
 from lrsg_mpi.linalg import chaos_rows, kernels
 from lrsg_mpi.linalg.bases import complement, spatial_complement
 from lrsg_mpi.linalg.blocks import Workspace
+from lrsg_mpi.linalg.direct import factorise
 from lrsg_mpi.linalg.kronecker import KroneckerOperator
 from lrsg_mpi.linalg.krylov import Krylov, NotDefinite
 from lrsg_mpi.linalg.lowrank import LowRank
@@ -137,6 +138,14 @@ def test_complements_are_orthonormal_even_for_dependent_candidates():
         both = np.hstack([basis, extension])
         assert np.allclose(both.T @ both, np.eye(4 + count), atol=1e-13)
         assert np.allclose(both @ both.T @ np.ones(12), 1)
+
+
+@pytest.mark.parametrize(("rows", "band"), [(1, 0), (70, 3), (100, 45), (900, 899)])
+def test_direct_solves(rows, band):
+    rng = np.random.default_rng(rows)
+    matrix = (4 * sp.identity(rows) + sp.eye(rows, k=band) + 2 * sp.eye(rows, k=-band // 2)).tocsr()
+    x = rng.standard_normal((rows, 3))
+    assert np.allclose(factorise(matrix)(matrix @ x), x)
 
 
 def test_a_row_sample_finds_weight_in_few_rows():

@@ -14,8 +14,8 @@ from support import run_command
 import lrsg_mpi
 from lrsg_mpi.cli.main import main
 
-KEYS = {"converged", "residual", "rank", "iterations", "method", "backend", "processes", "n_x", "n_xi", "terms",
-        "max_mean", "max_variance", "energy", "seconds", "peak_memory_bytes", "quantities"}  # fmt: skip
+KEYS = {"converged", "residual", "rank", "iterations", "method", "backend", "processes", "n_x", "n_xi",
+        "terms", "max_mean", "max_variance", "energy", "seconds", "peak_memory_bytes", "quantities"}  # fmt: skip
 SMALL = ["solve", "--level", "4", "--backend", "serial"]
 
 
@@ -109,7 +109,8 @@ def test_a_fraction_is_a_number_and_a_warning_reaches_stderr(capsys):
         ("--sigma -1", "sigma"), ("--level 0", "level"), ("--level 2.5", "level"), ("--level 99", "level"),
         ("--level 16", "memory"), ("--terms 400 --degree 9", "chaos basis"), ("--terms 0", "terms"),
         ("--degree -1", "degree"), ("--corr-length 0", "corr-length"), ("--method cg", "multilevel"),
-        ("--max-rank 0", "max-rank"), ("--nu 1/20", "convection-diffusion"), ("convection-diffusion --nu 1/0", "1/0"),
+        ("--max-rank 0", "max-rank"), ("--nu 1/20", "convection-diffusion"),
+        ("convection-diffusion --nu 1/0", "1/0"),
         ("difusion", "Did you mean diffusion"), ("absent.toml", "absent.toml"), ("--levle 3", "--levle"),
         ("-o /no/such/folder/out.h5", "/no/such/folder"), ("--checkpoint same.h5 -o same.h5", "checkpoint"),
         ("--petsc-options -log_view", "needs PETSc"), ("--level 4 --sigma 2", "not positive definite"),

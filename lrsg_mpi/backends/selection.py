@@ -45,7 +45,7 @@ def petsc_problem() -> str | None:
 
 
 def select_backend(group: Group, options: Options) -> Backend:
-    """PETSc where it is needed, or installed and given a communicator; else the embedded backend. Collective."""
+    """PETSc where it is needed, or installed and given a communicator; else embedded. Collective."""
     need = None
     if group.size > 1:
         need = f"A solve on {group.size} processes", "run on one process"

@@ -33,7 +33,7 @@ def line_matrices(nodes: Array, coefficients: Array, test_slope: bool, trial_slo
 
 
 def stretched_nodes(level: int) -> Array:
-    """IFISS's grid on [-1, 1]: two central cells of width level / 2^level, then geometrically thinner ones."""
+    """IFISS's grid on [-1, 1]: two central cells of width level / 2^level, then ever thinner ones."""
     if level < 3:
         return np.linspace(-1, 1, 2**level + 1)
     powers = np.arange(2 ** (level - 1))

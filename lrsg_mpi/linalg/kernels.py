@@ -49,7 +49,7 @@ def sweep(
 
 @kernel
 def stack_products(indptr: Array, indices: Array, values: Array, x: Array, out: Array) -> None:
-    """`out[i * terms + l] = (K_l x)[i]`. Sums are double precision: in single, the stencils cancel to noise."""
+    """`out[i * terms + l] = (K_l x)[i]`. In double precision: in single, the stencils cancel to noise."""
     terms = values.shape[1]
     last = terms - 1
     for row in range(len(indptr) - 1):
@@ -114,7 +114,7 @@ def chaos_products(
 def place_rows(
     needed: Array, entered: Array, clock: int, most: int, capacity: int, missing: Array, slots: Array
 ) -> int:
-    """Find the `needed` rows in a ring of `capacity` places; list those absent, or about to be overwritten."""
+    """Find the `needed` rows in a ring of `capacity` places; list those absent or soon overwritten."""
     count = 0
     for entry in range(len(needed)):
         row = needed[entry]

@@ -130,7 +130,7 @@ class KroneckerOperator:
         return self.group.sum(total).reshape(test.shape[1], self.terms, y.shape[1]).transpose(1, 0, 2)
 
     def relative_residual(self, solution: LowRank) -> float:
-        """`||F - A(y z^T)||_F / ||F||_F` in the full chaos space, exactly. Only y's first `rank` columns count."""
+        """`||F - A(y z^T)||_F / ||F||_F` in the full chaos space, exactly. y may have spare columns."""
         images = self.chaos_rows.of_factors(self.with_ghosts(solution.y), solution.z)
         # Right-hand sides touch few chaos modes.
         touched = np.flatnonzero(self.rhs.z.any(axis=1))

@@ -11,6 +11,7 @@ from lrsg_mpi.arrays import Array
 from lrsg_mpi.backends.backend import Level
 from lrsg_mpi.errors import InputError
 from lrsg_mpi.linalg.blocks import Workspace
+from lrsg_mpi.linalg.direct import factorise
 from lrsg_mpi.linalg.kronecker import KroneckerOperator
 from lrsg_mpi.linalg.krylov import Action
 from lrsg_mpi.linalg.lanes import LANES
@@ -18,11 +19,10 @@ from lrsg_mpi.linalg.sparse import SparseRows
 from lrsg_mpi.linalg.vcycle import VCycle
 
 _PANEL_BYTES = 2**22
-_DENSE_ROWS = 1000  # inverting such a matrix takes less time than importing the sparse solver
 
 
 def _mean_weights(operator: KroneckerOperator) -> Array:
-    """(1, 0, 0, ...) for a chaos of symmetric variables; in general, the part of each G_l along a reference."""
+    """(1, 0, 0, ...) for a chaos of symmetric variables; for other G_l, each one's share of the mean."""
     stochastic = operator.system.stochastic
     if operator.system.symmetric:  # traces keep a definite system definite
         weights = np.array([matrix.diagonal().sum() for matrix in stochastic])
@@ -123,14 +123,7 @@ class DirectMeanProblem(MeanProblem):
 
     @cached_property
     def _factors(self) -> Callable[[Array], Array]:
-        try:
-            if self.operator.rows <= _DENSE_ROWS:
-                return np.linalg.inv(self._global_rows().toarray()).dot
-            from scipy.sparse.linalg import splu
-
-            return splu(self._global_rows().tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.1).solve
-        except (RuntimeError, np.linalg.LinAlgError):
-            raise InputError("The mean matrix is singular. Check the boundary conditions.") from None
+        return factorise(self._global_rows())
 
     def precondition(self, b: Array, x: Array) -> None:
         np.divide(self._factors(b), self.scale, out=x)

@@ -28,7 +28,7 @@ class GaussSeidel:
         foreign = np.flatnonzero(pattern.indices >= rows)
         diagonal = np.zeros(rows)
         diagonal[row[on_diagonal]] = matrix.data[on_diagonal]
-        # Rows of other processes are one sweep old. Where they weigh much, damping keeps the sweep convergent.
+        # Other processes' rows are one sweep old. Where they weigh much, damping keeps it convergent.
         lagged = np.bincount(row[foreign], np.abs(matrix.data[foreign]), rows)
         pivot = np.maximum(diagonal, 0.6 * (diagonal + lagged))
         pivot[pivot == 0] = 1

@@ -43,7 +43,7 @@ class KroneckerSystem:
 
 
 def merge_patterns(matrices: Sequence[sp.spmatrix], first_row: int = 0) -> tuple[Array, Array, Array]:
-    """`indptr`, `indices` and `values` for the same rows of several matrices, on the union of their patterns."""
+    """`indptr`, `indices` and `values` of several matrices' rows, on the union of their patterns."""
     rows, columns = matrices[0].shape
     parts = [sp.coo_matrix(matrix) for matrix in matrices]
     keys = [part.row.astype(np.int64) * columns + part.col for part in parts]

@@ -74,7 +74,7 @@ class _Benchmark(Problem):
         )
 
     def _factors(self, x: Array, y: Array) -> tuple[Array, Array]:
-        """Term l of the coefficient is `first[..., l]` at x times `second[..., l]` at y; term 0 is the mean."""
+        """The coefficient's factors in x and in y, by term along the last axis; term 0 is the mean."""
         modes, centre = self._modes, sum(self._interval) / 2
         along_x = modes.interval.evaluate(modes.x_modes, x - centre) * self.sigma * np.sqrt(modes.eigenvalues)
         along_y = modes.interval.evaluate(modes.y_modes, y - centre)
@@ -175,7 +175,7 @@ class Diffusion(_Benchmark):
 
 @dataclass(frozen=True, kw_only=True)
 class ConvectionDiffusion(_Benchmark):
-    """`-nu div(a grad u) + du/dy = 0` on [-1, 1]^2, with a boundary layer at y = 1 and `a` as in `Diffusion`."""
+    """`-nu div(a grad u) + du/dy = 0` on [-1, 1]^2, with a layer at y = 1 and `a` as in `Diffusion`."""
 
     nu: float = 1 / 20
 

@@ -40,7 +40,7 @@ class Corrector:
         )
 
     def correct(self, residual: Array, gram: Array, error: float, *, careful: bool) -> tuple[Array, Array]:
-        """D and W that leave about `error` of the residual's first `len(gram)` columns, whose Gram matrix it is.
+        """D and W that leave about `error` of the residual's first columns, given their Gram matrix.
 
         If `careful`, check whether single precision resolves the matrix, and leave it for good if not.
         """

@@ -15,7 +15,7 @@ from lrsg_mpi.linalg.system import KroneckerSystem
 
 
 def solve_with_mean(mean: MeanProblem, weights: Array, rhs: Array, tol: float) -> tuple[Array, float]:
-    """Solve `(sum_l weights[l] K_l) u = rhs` with the mean's preconditioner; return u and the relative residual."""
+    """Solve `(sum_l weights[l] K_l) u = rhs` with the mean's AMG; return u and its relative residual."""
     operator = mean.operator
     matrix = SparseRows(operator.pattern, operator.system.values @ weights)
     work = Workspace(operator.halo.extent, np.float64)
@@ -28,7 +28,7 @@ def solve_with_mean(mean: MeanProblem, weights: Array, rhs: Array, tol: float) -
 
 
 def solve_deterministic(system: KroneckerSystem, backend: Backend, weights: Array, rhs: Array) -> Array:
-    """This process's rows of u in `(sum_l weights[l] K_l) u = rhs`; all NaN if the solve fails. Collective."""
+    """Local rows of u in `(sum_l weights[l] K_l) u = rhs`; all NaN if the solve fails. Collective."""
     mean = MeanProblem(KroneckerOperator(system, backend), np.asarray(weights, dtype=np.float64))
     try:
         u, residual = solve_with_mean(mean, mean.weights, rhs, 1e-11)

@@ -69,7 +69,7 @@ def run(task: Task, start: LowRank | None, coarse_system: Callable[[], Kronecker
     if outcome.residual <= task.tol:
         return outcome
     reason = (
-        f"The tolerance {task.tol:g} is below what rounding allows on this grid, about {floor:.0e}, so the solve "
+        f"The tolerance {task.tol:g} is below what rounding allows here, about {floor:.0e}, so the solve "
         f"stopped at the residual {outcome.residual:.3g}. Use a tolerance of {30 * floor:.0e} or more."
     )
     return replace(outcome, status=Status.STAGNATED, reason=reason)

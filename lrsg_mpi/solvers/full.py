@@ -34,7 +34,7 @@ def full_fits(task: Task) -> bool:
 
 
 def solve_full(task: Task, start: LowRank) -> Outcome:
-    """Iterate until `||f - A u||_F <= tol ||f||_F`, restarting from the true residual if the recurrence drifts."""
+    """Iterate until `||f - A u||_F <= tol ||f||_F`, restarting if the recurrence drifts."""
     operator = task.operator
     solution = LowRank(operator.halo.create_factor(operator.n_xi), np.eye(operator.n_xi))
     add_product(solution.y[: operator.rows], start.y, start.z.T)

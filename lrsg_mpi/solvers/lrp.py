@@ -18,7 +18,7 @@ _STALLED = 0.9  # a cycle that leaves more of the residual than this has stalled
 
 
 def solve_lrp(task: Task, u: LowRank) -> Outcome:
-    """Restart until `||f - A u||_F <= tol ||f||_F`, with the truncation that the options or the user chose."""
+    """Restart until `||f - A u||_F <= tol ||f||_F`, with the method's truncation or the user's."""
     truncation = task.truncation
     if truncation is None:
         truncation = SvdTruncation(u.rank) if task.options.method == "lrp-svd" else CoarseBasisTruncation()

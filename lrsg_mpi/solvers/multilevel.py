@@ -108,7 +108,7 @@ class _Multilevel:
         return min(max(16, round(wanted)), self._task.max_rank - rank)
 
     def _full_is_cheaper(self, rank: int) -> bool:
-        """Whether the solution is not of low rank: the factors save no memory, and dense couplings no time."""
+        """Whether the rank is so high that factors save no memory, and dense couplings no time."""
         n_xi, terms = self._operator.n_xi, self._operator.terms
         dense = 2 * rank > n_xi and (terms + 6) * rank**2 > _SPARSE_COLUMN_COST * n_xi
         return self._accelerate and dense and self._task.max_rank == n_xi and full_fits(self._task)

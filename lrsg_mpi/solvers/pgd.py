@@ -114,7 +114,7 @@ def _inverse(matrix: Array) -> Array:
 
 
 def rounds(pgd: Pgd, mean: MeanProblem, tol: float, grow: Callable[[float], None]) -> Iterator[float]:
-    """Call `grow(residual)` and update; yield each exact residual until it is within `tol` or stops falling."""
+    """Call `grow(residual)` and update; yield exact residuals until they reach `tol` or stop falling."""
     residual = mean.operator.relative_residual(pgd.solution) if pgd.solution.rank else 1.0
     best, idle = residual, 0
     while residual > tol and idle < 10:

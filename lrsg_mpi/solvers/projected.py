@@ -72,7 +72,7 @@ class ProjectedProblem:
     def step(self, error: float, enough: tuple[float, float], *, accelerate: bool, careful: bool) -> None:
         """Add one preconditioned correction, which solves the mean problem to within `error`.
 
-        If it brings `inside` and `outside` under `enough`, the residual is left stale: only `recompute` may follow.
+        If that brings `inside` and `outside` under `enough`, only `recompute` may follow.
         """
         operator, rank = self._operator, self.solution.rank
         sample = self._sample.of(self._residual)

@@ -64,7 +64,7 @@ class SquareModes:
             terms = 1 + int(np.searchsorted(np.cumsum(eigenvalues[order]), 0.95 * (2 * half_width) ** 2))
             if terms > count:
                 raise InputError(
-                    f"With corr-length {corr_length:g}, 95% of the variance takes more than {MAX_TERMS} terms. "
+                    f"With corr-length {corr_length:g}, 95% of the variance takes over {MAX_TERMS} terms. "
                     "Give the number of terms, or a longer correlation length."
                 )
         order = order[:terms]
