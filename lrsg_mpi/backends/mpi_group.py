@@ -77,12 +77,17 @@ class MpiGroup(Group):
         return shared
 
     def allgather(self, value: Any) -> list[Any]:
-        mine = np.frombuffer(json.dumps(value).encode(), dtype=np.uint8)
+        mine = np.frombuffer(f"{json.dumps(value)},".encode(), dtype=np.uint8)
         lengths = np.empty(self.size, dtype=np.int32)
         self.comm.Allgather(np.array([mine.size], dtype=np.int32), lengths)
         joined = np.empty(lengths.sum(), dtype=np.uint8)
         self.comm.Allgatherv(mine, [joined, lengths])
-        return [json.loads(part.tobytes()) for part in np.split(joined, np.cumsum(lengths)[:-1])]
+        return json.loads(b"[%b]" % joined[:-1].tobytes())
+
+    def offsets(self, count: int) -> Array:
+        counts = np.zeros(self.size + 1, dtype=np.int64)
+        self.comm.Allgather(np.array([count], dtype=np.int64), counts[1:])
+        return np.cumsum(counts)
 
     def send(self, array: Array, destination: int) -> None:
         array = np.asarray(array, order="C")
@@ -98,12 +103,21 @@ class MpiGroup(Group):
         return array
 
     def exchange(self, parts: Sequence[Array]) -> list[Array]:
-        parts = [np.ascontiguousarray(part) for part in parts]
-        lengths = np.empty(self.size, dtype=np.int64)
-        self.comm.Alltoall(np.array([len(part) for part in parts], dtype=np.int64), lengths)
-        received = [np.empty((length, *parts[0].shape[1:]), dtype=parts[0].dtype) for length in lengths]
-        requests = [self.comm.Irecv(x, p, tag=1) for p, part in enumerate(received) for x in _pieces(part)]
-        requests += [self.comm.Isend(x, p, tag=1) for p, part in enumerate(parts) for x in _pieces(part)]
+        counts, lengths = (
+            np.array([len(part) for part in parts], dtype=np.int64),
+            np.empty(self.size, np.int64),
+        )
+        self.comm.Alltoall(counts, lengths)
+        # Among thousands of processes most pairs have nothing to say, and must cost next to nothing.
+        shape, dtype = parts[0].shape[1:], parts[0].dtype
+        received = [np.empty((0, *shape), dtype=dtype)] * self.size
+        requests = []
+        for source in np.flatnonzero(lengths).tolist():
+            received[source] = np.empty((lengths[source], *shape), dtype=dtype)
+            requests += [self.comm.Irecv(piece, source, tag=1) for piece in _pieces(received[source])]
+        outgoing = {other: np.ascontiguousarray(parts[other]) for other in np.flatnonzero(counts).tolist()}
+        for destination, part in outgoing.items():
+            requests += [self.comm.Isend(piece, destination, tag=1) for piece in _pieces(part)]
         MPI.Request.Waitall(requests)
         return received
 
