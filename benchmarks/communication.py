@@ -1,0 +1,308 @@
+"""Count a solve's messages and memory on several numbers of processes, and model larger runs from them.
+
+    python benchmarks/communication.py count --level 8 --processes 2 4 8 16 32 64 > counts.json
+    python benchmarks/communication.py model counts.json
+    python benchmarks/communication.py memory --level 9 --processes 1 2 4 8
+
+Counts and memory do not depend on the cores, so the processes may be oversubscribed. `model` takes the
+processor time of one-process solves. docs/clusters.md explains the model.
+"""
+
+import argparse
+import json
+import math
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+
+from lrsg_mpi.backends.launcher import world_group
+from lrsg_mpi.backends.threads import default_thread_environment
+
+# The model's network is assumed, not measured: a modest InfiniBand, shared by a node's processes.
+LATENCY = 2e-6
+BYTES_PER_SECOND = 5e8
+LINK_BYTES_PER_SECOND = 1.2e10  # for one process alone
+MODELLED = (64, 256, 1024, 4096)
+COLLECTIVES = ("Allreduce", "Reduce", "Bcast", "Allgather", "Allgatherv", "Alltoall")
+
+
+def problem_at(level: int) -> Any:
+    from lrsg_mpi import Diffusion
+
+    return Diffusion(level=level, corr_length=2, terms=15)
+
+
+class Tally:
+    """One process's traffic, by the phase that the solve is in."""
+
+    def __init__(self) -> None:
+        self.phase = "set-up"
+        self.counts: dict[str, Counter[str]] = defaultdict(Counter)
+
+    def add(self, **counts: float) -> None:
+        self.counts[self.phase].update(counts)
+
+    def watch_phases(self) -> None:
+        from lrsg_mpi.solvers.monitor import PHASES, Monitor
+
+        def say(_monitor: Any, text: str, _fraction: float | None = None) -> None:
+            if text == PHASES["solve"]:
+                self.phase = "iterations"
+            elif text.startswith("compressing"):
+                self.phase = "finish"
+            elif text.startswith("iteration") and self.phase == "finish":
+                self.phase = "iterations"
+
+        Monitor.say = say
+
+    def watch_collectives(self, group: Any) -> None:
+        def counted(name: str) -> Any:
+            def call(comm: Any, *buffers: Any, **options: Any) -> None:
+                last = buffers[-1][0] if isinstance(buffers[-1], list) else buffers[-1]
+                self.add(collectives=1, reductions="educe" in name, collective_bytes=last.nbytes)
+                getattr(base, name)(comm, *buffers, **options)
+
+            return call
+
+        base = type(group.comm)
+        # petsc4py knows a communicator by its class's module.
+        members = {name: counted(name) for name in COLLECTIVES} | {"__module__": base.__module__}
+        group.comm = type("Counting", (base,), members)(group.comm)
+
+    def watch_halos(self) -> None:
+        import numpy as np
+
+        from lrsg_mpi.backends.petsc import PetscBackend
+
+        create = PetscBackend.halo
+
+        def halo(backend: Any, ghosts: Any, offsets: Any) -> Any:
+            made = create(backend, ghosts, offsets)
+            exchange, owners = made.exchange, len(np.unique(np.searchsorted(offsets, ghosts, side="right")))
+
+            def counted(block: Any) -> None:
+                self.add(exchanges=1, messages=owners, bytes=len(ghosts) * block.shape[1] * block.itemsize)
+                exchange(block)
+
+            made.exchange = counted
+            return made
+
+        PetscBackend.halo = halo
+
+    def watch_gamg(self) -> None:
+        """GAMG's set-up talks inside PETSc, whose own log has the counts."""
+        from petsc4py import PETSc
+
+        from lrsg_mpi.backends.petsc import PetscBackend
+
+        log, build = PETSc.Log, PetscBackend.levels
+        log.begin()
+
+        def levels(*arguments: Any) -> Any:
+            with log.Event("levels") as event:
+                built = build(*arguments)
+            info = event.getPerfInfo()
+            self.add(messages=info["numMessages"], bytes=info["messageLength"])
+            self.add(collectives=info["numReductions"], reductions=info["numReductions"])
+            return built
+
+        PetscBackend.levels = levels
+
+
+def count_here(level: int) -> Any:
+    """Under mpirun: the largest count of any process, by phase."""
+    group, tally = world_group(start_mpi=True), Tally()
+    from lrsg_mpi import solve
+
+    tally.watch_phases()
+    tally.watch_collectives(group)
+    tally.watch_halos()
+    tally.watch_gamg()
+    solution = solve(problem_at(level), comm=group)
+    most: dict[str, Counter[str]] = defaultdict(Counter)
+    for counts in group.allgather(tally.counts):
+        for phase, found in counts.items():
+            most[phase] |= Counter(found)
+    run = {"level": level, "processes": group.size, "steps": solution.iterations, **most}
+    return run if group.is_root else None
+
+
+def memory_here(level: int) -> Any:
+    """Under mpirun: each process's peak above what it holds after a tiny solve has loaded all the code."""
+    group = world_group(start_mpi=True)
+    import psutil
+
+    from lrsg_mpi import Diffusion, solve
+    from lrsg_mpi.backends.group import Group
+    from lrsg_mpi.backends.memory import peak_memory
+
+    solve(Diffusion(level=6), comm=group)
+    base = psutil.Process().memory_info().rss
+    solve(problem_at(level), comm=group)
+    found = group.allgather([base, peak_memory(Group()) - base])
+    return found if group.is_root else None
+
+
+def launched(task: str, level: int, processes: int) -> Any:
+    command = [
+        "mpirun",
+        "-n",
+        str(processes),
+        sys.executable,
+        __file__,
+        task,
+        "--level",
+        str(level),
+        "--here",
+    ]
+    return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout)
+
+
+def print_memory(level: int, counts: list[int]) -> None:
+    print("processes  interpreter  rank 0  others (most)  mean x P   (MB)")
+    for processes in counts:
+        bases, peaks = zip(*launched("memory", level, processes), strict=True)
+        figures = (max(bases), peaks[0], max(peaks[1:], default=math.nan), sum(peaks))
+        print(f"{processes:9d}" + "".join(f"{value / 1e6:12.0f}" for value in figures), flush=True)
+
+
+def print_counts(runs: list[Any]) -> None:
+    names = ("exchanges", "messages", "bytes", "reductions", "collectives", "collective_bytes")
+    for phase in ("iterations", "set-up", "finish"):
+        print(f"\n{'per iteration' if phase == 'iterations' else phase}, on the busiest process")
+        print("processes iterations" + "".join(f"{name:>17}" for name in names))
+        for run in runs:
+            divisor = run["steps"] if phase == "iterations" else 1
+            figures = "".join(f"{run[phase].get(name, 0) / divisor:17,.0f}" for name in names)
+            print(f"{run['processes']:9d}{run['steps']:11d}{figures}")
+
+
+@contextmanager
+def timing(owner: Any, name: str, seconds: Counter[str]) -> Iterator[None]:
+    """Add the processor time of each call of `owner.name` to `seconds[name]`."""
+    function = getattr(owner, name)
+
+    def timed(*arguments: Any) -> Any:
+        started = time.process_time()
+        result = function(*arguments)
+        seconds[name] += time.process_time() - started
+        return result
+
+    with patch.object(owner, name, timed):
+        yield
+
+
+def measure_solve(level: int) -> dict[str, float]:
+    """Processor seconds of the parts of a one-process solve and save, the best of three."""
+    from lrsg_mpi import solve
+    from lrsg_mpi.results import hdf
+    from lrsg_mpi.solvers import driver
+
+    runs = []
+    for _ in range(3):
+        seconds: Counter[str] = Counter()
+        with ExitStack() as stack:
+            for owner, name in ((driver, "coarse_basis"), (hdf, "stream_rows"), (hdf, "_write_block")):
+                stack.enter_context(timing(owner, name, seconds))
+            folder = stack.enter_context(tempfile.TemporaryDirectory())
+            started = time.process_time()
+            solution = solve(problem_at(level), backend="petsc")
+            solved = time.process_time()
+            solution.save(Path(folder, "result.h5"))
+            saving = time.process_time() - solved
+        run = {"coarse": seconds["coarse_basis"], "fine": solved - started - seconds["coarse_basis"]}
+        shared = seconds["stream_rows"] - seconds["_write_block"]
+        receiving = solution.y.nbytes / LINK_BYTES_PER_SECOND
+        runs.append(run | {"shared writing": shared, "rank 0 writing": saving - shared + receiving})
+    return {part: min(run[part] for run in runs) for part in runs[0]}
+
+
+def measure_start() -> float:
+    """Processor seconds of the command for next to no work: imports, MPI, loading the kernels."""
+    command = [sys.executable, "-m", "lrsg_mpi", "solve", "--level", "3", "--degree", "1", "--quiet"]
+    seconds = []
+    for _ in range(3):
+        before = sum(os.times()[2:4])
+        subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
+        seconds.append(sum(os.times()[2:4]) - before)
+    return min(seconds)
+
+
+def network_seconds(run: Any, level: float, processes: int) -> float:
+    """Counts as in `run`, grown with the AMG's depth; halos grow with a grid line, trees with log P."""
+    total = sum((Counter(run[phase]) for phase in ("set-up", "iterations", "finish")), Counter())
+    depth, line = (level - 3) / (run["level"] - 3), 2 ** (level - run["level"])
+    halos = total["messages"] * depth * LATENCY + total["bytes"] * line / BYTES_PER_SECOND
+    trees = total["collectives"] * depth * LATENCY + total["collective_bytes"] / BYTES_PER_SECOND
+    return halos + trees * math.log2(processes)
+
+
+def print_prediction(run: Any, fixed: float, shared: float, rank_0: float) -> None:
+    """For `fixed` seconds, and seconds per node that the processes share and that rank 0 bears alone."""
+
+    def seconds(level: float, processes: int) -> float:
+        network = network_seconds(run, level, processes) if processes > 1 else 0.0
+        return fixed + (shared / processes + rank_0) * 4**level + network
+
+    def efficiency(level: float, processes: int) -> float:
+        return seconds(level, 1) / (processes * seconds(level, processes))
+
+    print("level" + "".join(f"{count:>16}" for count in MODELLED))
+    for level in range(10, 15):
+        cells = [f"{seconds(level, count):.1f} s, {efficiency(level, count):.0%}" for count in MODELLED]
+        print(f"{level:5d}" + "".join(f"{cell:>16}" for cell in cells))
+    enough = [4 ** (level / 100) for level in range(600, 1600) if efficiency(level / 100, 64) >= 0.7]
+    reach = f"from {enough[0]:.2g} nodes" if enough else f"at no size; the limit is {efficiency(16, 64):.0%}"
+    print(f"64 processes are 70% efficient {reach}")
+
+
+def print_model(runs: list[Any]) -> None:
+    print_counts(runs)
+    run = max(runs, key=lambda run: run["processes"])
+    start, small, large = measure_start(), measure_solve(6), measure_solve(9)
+    per_node = {part: (large[part] - small[part]) / (4**9 - 4**6) for part in large if part != "coarse"}
+    replicated = max(small["fine"] - per_node["fine"] * 4**6, 0.0)
+    print(f"\nseconds: start {start:.2f}, coarse stage {small['coarse']:.2f}, replicated {replicated:.2f}")
+    print("microseconds per node:", ", ".join(f"{part} {cost * 1e6:.2f}" for part, cost in per_node.items()))
+    print("network at level 12:", ", ".join(f"{network_seconds(run, 12, p):.2f} s on {p}" for p in MODELLED))
+    fixed, (fine, shared, rank_0) = start + small["coarse"] + replicated, per_node.values()
+    print("\nMODEL of the command without a result file: time, efficiency")
+    print_prediction(run, fixed, fine, 0.0)
+    print("\nMODEL of the command with a result file")
+    print_prediction(run, fixed, fine + shared, rank_0)
+    print("\nMODEL with a result file, if rank 0 ordered and checksummed the rows itself")
+    print_prediction(run, fixed, fine, shared + rank_0)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("task", choices=("count", "memory", "model"))
+    parser.add_argument("counts", nargs="?", type=Path, help="for `model`: the output of `count`")
+    parser.add_argument("--level", type=int, default=8)
+    parser.add_argument("--processes", type=int, nargs="+", default=[2, 4, 8])
+    parser.add_argument("--here", action="store_true", help=argparse.SUPPRESS)
+    args = parser.parse_args()
+    default_thread_environment()
+    if args.here:
+        if found := (count_here if args.task == "count" else memory_here)(args.level):
+            print(json.dumps(found))
+    elif args.task == "count":
+        print(json.dumps([launched("count", args.level, processes) for processes in args.processes]))
+    elif args.task == "memory":
+        print_memory(args.level, args.processes)
+    elif args.counts is None:
+        parser.error("model needs the file that `count` printed")
+    else:
+        print_model(json.loads(args.counts.read_text()))
+
+
+if __name__ == "__main__":
+    main()
