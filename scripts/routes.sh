@@ -69,14 +69,14 @@ check_petsc() (
     timeout 120 "$venv/bin/mpirun" -n 2 "$venv/bin/python" -c '
 from mpi4py import MPI
 from petsc4py import PETSc
-raise SystemExit(not MPI.COMM_WORLD.size == PETSc.COMM_WORLD.size == 2)' </dev/null && return
+raise SystemExit(not MPI.COMM_WORLD.size == PETSc.COMM_WORLD.size == 2)' </dev/null 2>&1 | tail -n 12 && return
     say "mpirun -n 2 did not give mpi4py and PETSc one world of 2 processes."
     # Login nodes often forbid MPI, and the site's own installation is still the one to use.
     [[ $route == existing ]] && say "Check it in a job with 'mpirun -n 2 python -m lrsg_mpi doctor'."
 )
 
 route_existing() {
-    local python launcher
+    local python launcher library
     python=$(base_python) && has_petsc "$python" || return
     launcher=$(first_command "$(dirname -- "$python")"/{mpirun,mpiexec} mpirun mpiexec srun) || return
     say "Using the petsc4py of $python, with $launcher."
@@ -87,6 +87,10 @@ import os, site, mpi4py, numpy, petsc4py
 folders = [os.path.dirname(package.__path__[0]) for package in (numpy, mpi4py, petsc4py)]
 print(*dict.fromkeys(folders + site.getsitepackages()), sep="\n")' \
         >"$("$venv/bin/python" -c 'import site; print(site.getsitepackages()[0])')/petsc.pth" || return
+    # mpi4py's wheels look for MPI under the interpreter's prefix, which is now another.
+    for library in "$("$python" -c 'import sys; print(sys.prefix)')"/lib/libmpi.{so.12,so.40,12.dylib,40.dylib}; do
+        [[ ! -e $library ]] || remember MPI4PY_LIBMPI "$library"
+    done
     [[ -z ${PETSC_DIR:-} ]] || remember PETSC_DIR "$PETSC_DIR"
     [[ -z ${PETSC_ARCH:-} ]] || remember PETSC_ARCH "$PETSC_ARCH"
 }

@@ -3,6 +3,7 @@
 import os
 import sys
 import time
+import warnings
 from dataclasses import dataclass
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
@@ -126,7 +127,9 @@ def _initialise(found: Launch | None, mpi: Any) -> None:
     step = {name: os.environ.pop(name) for name in _SLURM_STEP if alone and name in os.environ}
     _skip_network(None if alone else found, mpi)
     try:
-        mpi.Init_thread(mpi.THREAD_FUNNELED)
+        with warnings.catch_warnings():  # on every process, of what `start_world` reports once
+            warnings.filterwarnings("ignore", "suspicious MPI execution environment")
+            mpi.Init_thread(mpi.THREAD_FUNNELED)
     finally:
         os.environ.update(step)
 
