@@ -115,7 +115,8 @@ def _results(section: Figures) -> str:
 def _kernels(section: Figures) -> str:
     limits = (
         f"One core reaches {section['single_flops'] / 1e9:.0f} GFLOP/s in single and "
-        f"{section['double_flops'] / 1e9:.0f} in double precision, and {section['bytes_per_second'] / 1e9:.0f} GB/s. "
+        f"{section['double_flops'] / 1e9:.0f} in double precision, "
+        f"and {section['bytes_per_second'] / 1e9:.0f} GB/s. "
         f"A cold kernel cache adds {section['cold_cache']:.0f} s, once.\n\n"
     )
     rows = [

@@ -69,7 +69,7 @@ def solve(
         stack.enter_context(fail_together(group))  # before the backend's clean-up, which is collective
         stack.enter_context(limited_threads(group))
         stack.enter_context(announcing_compilation(partial(monitor.say, _COMPILING)))
-        grid = problem.coarse_grid(options.coarse_level) if options.method in driver.COARSE_MARGINS else None
+        grid = _coarse_grid(problem, options)
         with monitor.phase("assembly"):
             parts = problem.discretise(group)
             operator = KroneckerOperator(parts.system, backend)
@@ -143,6 +143,12 @@ def _checked_options(
     if truncation is not None and not options.method.startswith("lrp"):
         raise InputError(f"The method {options.method} has no truncation to replace. Use method='lrp'.")
     return options
+
+
+def _coarse_grid(problem: Problem, options: Options) -> CoarseGrid | None:
+    if options.method not in driver.COARSE_MARGINS:
+        return None
+    return problem.coarse_grid(options.coarse_level, strict=options.method == "lrp" and options.tol < 1e-5)
 
 
 def _notes(task: Task, outcome: Outcome, grid: CoarseGrid | None) -> list[str]:

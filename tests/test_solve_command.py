@@ -15,7 +15,8 @@ import lrsg_mpi
 from lrsg_mpi.cli.main import main
 
 KEYS = {"converged", "residual", "rank", "iterations", "method", "backend", "processes", "n_x", "n_xi",
-        "terms", "max_mean", "max_variance", "energy", "seconds", "peak_memory_bytes", "quantities"}  # fmt: skip
+        "terms", "max_mean", "max_variance", "energy", "seconds", "peak_memory_bytes",
+        "quantities"}  # fmt: skip
 SMALL = ["solve", "--level", "4", "--backend", "serial"]
 
 

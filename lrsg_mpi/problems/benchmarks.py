@@ -22,8 +22,8 @@ from lrsg_mpi.stochastic.chaos import MAX_DEGREE, Chaos, Variable
 from lrsg_mpi.stochastic.distributions import UNIT_UNIFORM
 from lrsg_mpi.stochastic.exponential_kl import MAX_TERMS, SquareModes
 
-_CELLS_PER_HALF_WAVE = 5  # the least that the paper's coarse grids have
-_LAYER_CELL = 7  # the paper's coarse grids have a cell no higher than this many nu at the outflow
+_CELLS_PER_HALF_WAVE = {False: 5.0, True: 7.5}  # the paper's coarse grids have 5.3 to 8
+_LAYER_CELL = 3.3  # in units of nu; in a higher cell, streamline diffusion hides the random diffusion
 _COARSE_LEVELS = range(3, 8)
 _FINEST_COARSE_LEVEL = 9  # rank 0 factors that grid's matrix alone
 
@@ -118,17 +118,23 @@ class _Benchmark(Problem):
             "The Galerkin system is solved as long as it is definite; lower sigma for a well-posed model."
         ]
 
-    def _resolution(self, level: int) -> list[tuple[bool, str]]:
+    def _resolution(self, level: int, strict: bool) -> list[tuple[bool, str]]:
         """The paper's criteria for a coarse grid: whether each holds at `level`, and its figure."""
         cells = math.pi / self._modes.highest_frequency / (self._interval[1] - self._interval[0]) * 2**level
-        return [(cells >= _CELLS_PER_HALF_WAVE, f"{cells:.3g} cells per half wave of the fastest KL mode")]
+        return [
+            (cells >= _CELLS_PER_HALF_WAVE[strict], f"{cells:.3g} cells per half wave of the fastest KL mode")
+        ]
 
-    def coarse_grid(self, level: int | None) -> CoarseGrid:
+    def coarse_grid(self, level: int | None, *, strict: bool = False) -> CoarseGrid:
         reason = "as requested"
         if level is None:
-            enough = (level for level in _COARSE_LEVELS if all(holds for holds, _ in self._resolution(level)))
+            enough = (
+                level
+                for level in _COARSE_LEVELS
+                if all(holds for holds, _ in self._resolution(level, strict))
+            )
             level = next(enough, _COARSE_LEVELS[-1])
-            reason = "which has " + ", and ".join(figure for _, figure in self._resolution(level))
+            reason = "which has " + ", and ".join(figure for _, figure in self._resolution(level, strict))
         if level > self.level:
             level, reason = self.level, f"the fine grid's own, which is below the level {level} called for"
         if level > _FINEST_COARSE_LEVEL:
@@ -210,7 +216,7 @@ class ConvectionDiffusion(_Benchmark):
         modes = np.hstack([matrix[:, :1].toarray() for matrix in stochastic])
         return KroneckerSystem(indptr, indices, values, stochastic, lifted, modes, False)
 
-    def _resolution(self, level: int) -> list[tuple[bool, str]]:
+    def _resolution(self, level: int, strict: bool) -> list[tuple[bool, str]]:
         height = np.diff(stretched_nodes(level))[-1] / self.nu
         layer = height <= _LAYER_CELL, f"a cell of height {height:.2g} nu in the boundary layer"
-        return [*super()._resolution(level), layer]
+        return [*super()._resolution(level, strict), layer]

@@ -81,8 +81,11 @@ class Problem(ABC):
     def from_record(cls, record: Record) -> "Problem":
         """The problem whose discretisation equals the recorded one's."""
 
-    def coarse_grid(self, level: int | None) -> CoarseGrid | None:
-        """The level of the problem's own grids for the coarse stage, or None to take one from the AMG."""
+    def coarse_grid(self, level: int | None, *, strict: bool = False) -> CoarseGrid | None:
+        """The level of the problem's own grids for the coarse stage, or None to take one from the AMG.
+
+        `strict` asks for a margin, as the basis from this grid will not be enriched.
+        """
         return None
 
     def coarse_system(self, grid: CoarseGrid, fine: Discretisation) -> KroneckerSystem:

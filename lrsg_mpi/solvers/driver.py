@@ -31,7 +31,7 @@ METHODS: dict[str, Callable[[Task, LowRank], Outcome]] = {
     "full": solve_full,
 }
 # The share of the tolerance that Z_c must reach on the coarse grid. `lrp` cannot mend a basis later.
-COARSE_MARGINS = {"multilevel": 0.5, "lrp": 0.15, "lrp-svd": 0.5}
+COARSE_MARGINS = {"multilevel": 0.5, "lrp": 0.05, "lrp-svd": 0.5}
 
 _NOT_DEFINITE = (
     "The Galerkin system is not positive definite: the random part of the coefficient is too large "
@@ -99,11 +99,14 @@ def _coarse_stage(task: Task, coarse_system: Callable[[], KroneckerSystem] | Non
     if not group.is_root and isinstance(cycle, VCycle):
         cycle.prepare()  # needs no messages, so it can be done while rank 0 is busy
 
+    # The two grids' bases differ more, relative to the tolerance, the tighter it is.
+    margin = COARSE_MARGINS[task.options.method] * min(max((task.tol / 1e-5) ** 0.4, 0.4), 1.0)
+
     def find() -> list[Array]:
         system = coarse_system() if coarse_system is not None else algebraic
         assert system is not None
         try:
-            return [coarse_basis(system, COARSE_MARGINS[task.options.method] * task.tol, task.max_rank)]
+            return [coarse_basis(system, margin * task.tol, task.max_rank)]
         except NotDefinite:
             raise InputError(_NOT_DEFINITE) from None
 
