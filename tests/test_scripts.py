@@ -61,14 +61,24 @@ def test_pip_runs_again_only_for_new_requirements(checkout):
     assert calls(checkout) == ["pip .", "pip .[test]", "pip ."]
 
 
+def with_launcher(root, body):
+    script(root, "setup")
+    (root / ".venv/lrsg/route").write_text("system\n")
+    (root / ".venv/bin/mpirun").write_text(f"#!/bin/bash\n{body}\n")
+    (root / ".venv/bin/mpirun").chmod(0o755)
+
+
 def test_run_oversubscribes(checkout):
-    script(checkout, "setup")
-    (checkout / ".venv/lrsg/route").write_text("system\n")
-    launcher = checkout / ".venv/bin/mpirun"
-    launcher.write_text('#!/bin/sh\necho "$OMPI_MCA_rmaps_base_oversubscribe $*"; exit 3\n')
-    launcher.chmod(0o755)
+    with_launcher(checkout, 'echo "$OMPI_MCA_rmaps_base_oversubscribe $*"; exit 3')
     job = script(checkout, "run", "-n", "9999", "doctor", LRSG_PETSC="auto", SLURM_JOB_ID="1")
     assert (job.returncode, job.stdout) == (3, "1 -n 9999 python -m lrsg_mpi doctor\n")
+
+
+def test_run_turns_a_stop_signal_into_one_that_mpirun_forwards(checkout):
+    with_launcher(
+        checkout, 'trap "exit 4" USR1; sleep 0.2; kill -TERM $PPID; for _ in {1..50}; do sleep 0.1; done'
+    )
+    assert script(checkout, "run", "solve", "--checkpoint", "file", LRSG_PETSC="auto").returncode == 4
 
 
 @pytest.mark.parametrize(
