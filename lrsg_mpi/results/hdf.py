@@ -10,6 +10,7 @@ import os
 import zlib
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from lrsg_mpi.arrays import Array
 from lrsg_mpi.backends.group import Group
 from lrsg_mpi.errors import InputError
 from lrsg_mpi.results.output import PathLike, cannot_write, check_writable, replacing
+from lrsg_mpi.results.row_stream import stream_rows
 
 __all__ = [
     "Rows",
@@ -88,15 +90,8 @@ def _to_root(group: Group, array: Array) -> list[Array]:
     return group.exchange([array, *[array[:0]] * (group.size - 1)])
 
 
-def _join(nodes: list[Array], values: list[Array], start: int, stop: int) -> Array:
-    if not np.array_equal(np.sort(np.concatenate(nodes)), np.arange(start, stop)):
-        raise RuntimeError(f"the processes do not hold each of rows {start} to {stop - 1} exactly once")
-    if len(nodes) == 1:
-        return values[0]
-    block = np.empty((stop - start, values[0].shape[1]))
-    for where, part in zip(nodes, values, strict=True):
-        block[where - start] = part
-    return block
+def _write_block(file: Any, name: str, start: int, block: Array) -> None:
+    file[name][start : start + len(block)] = block
 
 
 def write_file(
@@ -139,14 +134,11 @@ def write_file(
                 for name, (values, _, total) in rows.items():
                     file.create_dataset(name, (total, values.shape[1]), dtype="<f8").attrs["crc32"] = 0
         for name, (values, nodes, total) in rows.items():
-            for start, stop, mine in _chunks(nodes, total, values.shape[1]):
-                where = _to_root(group, nodes[mine].astype(np.int64))
-                parts = _to_root(group, np.asarray(values[mine], dtype=np.float64))
-                with step():
-                    if group.is_root:
-                        dataset, block = file[name], _join(where, parts, start, stop)
-                        dataset[start:stop] = block
-                        dataset.attrs.modify("crc32", checksum(block, int(dataset.attrs["crc32"])))
+            write = partial(_write_block, file, name)
+            crc = stream_rows(group, values, nodes, total, CHUNK_BYTES, write, step)
+            with step():
+                if group.is_root:
+                    file[name].attrs.modify("crc32", crc)
         with step():
             try:
                 inner.close()
