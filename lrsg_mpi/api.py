@@ -73,7 +73,14 @@ def solve(
         with monitor.phase("assembly"):
             parts = problem.discretise(group)
             operator = KroneckerOperator(parts.system, backend)
-            task = Task(operator, MeanProblem(operator), options, monitor, truncation)
+            task = Task(
+                operator,
+                MeanProblem(operator),
+                options,
+                monitor,
+                truncation,
+                int(group.any(parts.fixed_values.any())),
+            )
         coarse_system = partial(problem.coarse_system, grid, parts) if grid else None
         if checkpoint is None:
             outcome = driver.run(task, None, coarse_system)

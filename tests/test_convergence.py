@@ -69,6 +69,11 @@ def test_a_limit_is_named_and_the_residual_is_true(method, limit, status):
     assert solution.residual == pytest.approx(true_residual(solution, 5, 0.05, 5, 3), rel=1e-6)
 
 
+def test_the_rank_limit_counts_the_column_of_the_dirichlet_data():
+    solution = solve(benchmark(1 / 100, level=5), max_rank=4)
+    assert (solution.rank, solution.status) == (4, Status.MAX_RANK)
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_a_tolerance_below_rounding_ends_with_the_reason(method):
     solution = solve(Diffusion(level=4, terms=3), method=method, tol=1e-17)

@@ -34,6 +34,7 @@ class Task:
     options: Options
     monitor: Monitor
     truncation: Truncation | None = None
+    reserved_columns: int = 0  # of max-rank, for the Dirichlet data
     notes: list[str] = field(default_factory=list)  # for the summary
 
     @property
@@ -42,7 +43,8 @@ class Task:
 
     @property
     def max_rank(self) -> int:
-        return min(self.options.max_rank or self.operator.n_xi, self.operator.n_xi)
+        limit, n_xi = self.options.max_rank, self.operator.n_xi
+        return n_xi if limit is None or limit >= n_xi else max(limit - self.reserved_columns, 1)
 
     @property
     def max_iterations(self) -> int:
@@ -70,7 +72,7 @@ class Task:
             otherwise = Status.MAX_RANK
         cause = {
             Status.MAX_ITERATIONS: f"the limit of {self.max_iterations} iterations. Raise max-iterations",
-            Status.MAX_RANK: f"the rank limit of {self.max_rank}. Raise max-rank",
+            Status.MAX_RANK: f"the rank limit of {self.options.max_rank}. Raise max-rank",
         }.get(otherwise, cause)
         reason = f"The residual is {residual:.3g}, above the tolerance {self.tol:g}, at {cause}."
         return Outcome(solution, rank, residual, otherwise, reason)
