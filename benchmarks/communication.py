@@ -26,10 +26,11 @@ from unittest.mock import patch
 from lrsg_mpi.backends.launcher import world_group
 from lrsg_mpi.backends.threads import default_thread_environment
 
-# The model's network is assumed, not measured: a modest InfiniBand, shared by a node's processes.
+# The model's network and storage are assumed, not measured: an InfiniBand that a node's processes share.
 LATENCY = 2e-6
 BYTES_PER_SECOND = 5e8
 LINK_BYTES_PER_SECOND = 1.2e10  # for one process alone
+STORAGE_BYTES_PER_SECOND = 2e9
 MODELLED = (64, 256, 1024, 4096)
 COLLECTIVES = ("Allreduce", "Reduce", "Bcast", "Allgather", "Allgatherv", "Alltoall")
 
@@ -220,8 +221,9 @@ def measure_solve(level: int) -> dict[str, float]:
             saving = time.process_time() - solved
         run = {"coarse": seconds["coarse_basis"], "fine": solved - started - seconds["coarse_basis"]}
         shared = seconds["stream_rows"] - seconds["_write_block"]
-        receiving = solution.y.nbytes / LINK_BYTES_PER_SECOND
-        runs.append(run | {"shared writing": shared, "rank 0 writing": saving - shared + receiving})
+        moving = solution.y.nbytes * (1 / LINK_BYTES_PER_SECOND + 1 / STORAGE_BYTES_PER_SECOND)
+        rank_0 = saving - seconds["stream_rows"] + moving
+        runs.append(run | {"shared writing": shared, "rank 0 writing": rank_0})
     return {part: min(run[part] for run in runs) for part in runs[0]}
 
 
