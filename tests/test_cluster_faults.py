@@ -9,7 +9,7 @@ import pytest
 from cluster_support import ROOT, distance, kill, started, wait_for
 from support import run_command
 
-from lrsg_mpi import ConvectionDiffusion, Diffusion, load, read_problem, solve
+from lrsg_mpi import ConvectionDiffusion, Diffusion, load, read_problem, solve, verify
 
 SMALL = ["solve", "diffusion", "--level", "5"]
 
@@ -106,5 +106,8 @@ def test_64_processes_agree_with_one(tmp_path, name):
         f"{name}: iterations {alone.iterations}, {shared.iterations}; distance {distance(shared, alone):.1e}"
     )
     assert json.loads(job.stdout)["processes"] == 64
-    assert distance(shared, alone) <= problem.options.tol
+    assert verify(result, samples=0).passed, "the residual, recomputed on one process"
+    # The tolerance bounds the residual. With convection it leaves an error well above itself.
+    error = distance(alone, solve(problem, tol=1e-3 * problem.options.tol))
+    assert distance(shared, alone) <= max(problem.options.tol, 0.1 * error)
     assert shared.iterations <= 1.5 * alone.iterations
