@@ -136,7 +136,7 @@ route_pip() (
     unset PETSC_DIR PETSC_ARCH
     export PATH=$venv/bin:$PATH
     export PETSC_CONFIGURE_OPTIONS=${PETSC_CONFIGURE_OPTIONS:---with-fc=0 --with-cxx=0 --with-debugging=0 --with-x=0}
-    say "Building PETSc with pip: about 12 minutes on two cores. LRSG_PETSC=none runs without it, on one process."
+    say "Building PETSc with pip: 12 to 20 minutes on two cores. LRSG_PETSC=none runs without it, on one process."
     venv_pip --upgrade pip numpy || return
     # Built wheels hold the paths of one MPI, so none is taken from pip's cache or left in it.
     # Distributions ship an mpicc without its headers, so it has to prove itself.
