@@ -6,8 +6,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from lrsg_mpi.arrays import Array
-from lrsg_mpi.linalg import kernels
 from lrsg_mpi.linalg.blocks import allocate
+from lrsg_mpi.linalg.chaos_kernels import chaos_products, place_rows
+from lrsg_mpi.linalg.kernels import TERM_GROUP
 from lrsg_mpi.linalg.lanes import LANES
 from lrsg_mpi.linalg.sparse import Pattern
 
@@ -17,52 +18,50 @@ _WINDOW_BYTES = 2**26
 
 def row_pieces(rows: int, n_xi: int) -> list[slice]:
     """The slices in which rows of length n_xi are produced."""
-    step = min(max(_PIECE_BYTES // (8 * n_xi), 16), 1024)
+    step = min(max(_PIECE_BYTES // (8 * n_xi * LANES), 1) * LANES, 1024)
     return [slice(start, min(start + step, rows)) for start in range(0, rows, step)]
 
 
 class ChaosRows:
-    """The G_l as tables for `kernels.chaos_products`.
+    """The G_l as tables for `chaos_products`.
 
-    A task computes `K_l U` on one group of lanes, for four of the terms whose G_l reads those columns.
-    A link then adds one of those products, times an entry of G_l, to a column of the result.
+    A task takes one column of U through four entries of the G_l in that column. Its link names the column
+    within its chunk of lanes, the four terms and the four columns of the result; spare places have weight zero.
     """
 
     def __init__(self, pattern: Pattern, values: Array, stochastic: Sequence[sp.csr_matrix]) -> None:
         self._pattern, self._values = pattern, values
         self._n_xi = stochastic[0].shape[0]
         parts = [matrix.tocoo() for matrix in stochastic]
-        term = np.repeat(np.arange(len(parts)), [part.nnz for part in parts])
-        target, source, self._weights = (
-            np.concatenate([getattr(part, name) for part in parts]) for name in ("row", "col", "data")
+        order = np.argsort(np.concatenate([part.col for part in parts]), kind="stable")
+        term = np.repeat(np.arange(len(parts)), [part.nnz for part in parts])[order]
+        target, source, weight = (
+            np.concatenate([getattr(part, name) for part in parts])[order] for name in ("row", "col", "data")
         )
-        pairs, pair_of_link = np.unique(
-            (source // LANES).astype(np.int64) * len(parts) + term, return_inverse=True
+        member = (np.arange(len(source)) - np.searchsorted(source, source)) % TERM_GROUP
+        task, columns = np.cumsum(member == 0) - 1, source[member == 0]
+        chunks = -(-self._n_xi // LANES)
+        links, weights = (
+            np.zeros((len(columns), 1 + 2 * TERM_GROUP), np.int32),
+            np.zeros((len(columns), TERM_GROUP)),
         )
-        chunk, pair_term = np.divmod(pairs, len(parts))
-        member = (np.arange(len(pairs)) - np.searchsorted(chunk, chunk)) % kernels.TERM_GROUP
-        task = np.cumsum(member == 0) - 1
-        self._tasks = np.zeros((np.count_nonzero(member == 0), 1 + kernels.TERM_GROUP), dtype=np.uint32)
-        self._tasks[task, 0] = chunk * LANES
-        self._tasks[task, 1 + member] = pair_term
-        place = (task * kernels.TERM_GROUP + member)[pair_of_link] * LANES + source % LANES
-        self._links = np.column_stack([target, place]).astype(np.uint32)
-        self._weights = self._weights.astype(np.float64)
-        self._scratch = allocate(len(self._tasks), kernels.TERM_GROUP * LANES)
+        links[:, 0], links[:, 1 + TERM_GROUP :] = columns % LANES, chunks * LANES
+        links[task, 1 + member], links[task, 1 + TERM_GROUP + member], weights[task, member] = (
+            term,
+            target,
+            weight,
+        )
+        self._tables = (
+            np.searchsorted(columns, LANES * np.arange(chunks + 1)).astype(np.uint32),
+            links,
+            weights,
+        )
+        depth = int(np.diff(pattern.indptr).max(initial=1))
+        sizes = (depth * len(parts), depth * LANES, chunks * LANES + 1)
+        self._work = np.zeros((depth, LANES), np.int64), *(allocate(size, LANES) for size in sizes)
 
     def _products(self, indptr: Array, slots: Array, values: Array, u: Array, out: Array) -> None:
-        kernels.chaos_products(
-            indptr,
-            slots,
-            values,
-            self._tasks,
-            self._links,
-            self._weights,
-            u,
-            self._scratch,
-            self._scratch.reshape(-1),
-            out,
-        )
+        chaos_products(indptr, slots, values, u, *self._tables, *self._work, out)
 
     def apply(self, u: Array, out: Array) -> None:
         """The operator on a full block. Collective."""
@@ -94,9 +93,7 @@ class ChaosRows:
             if clock % capacity + most > capacity:
                 clock += -clock % capacity
             entries = slice(indptr[piece.start], indptr[piece.stop])
-            count = kernels.place_rows(
-                indices[entries], entered, clock, most, capacity, missing, slots[entries]
-            )
+            count = place_rows(indices[entries], entered, clock, most, capacity, missing, slots[entries])
             count = int(count)
             np.matmul(y[missing[:count], : len(zt)], zt, out=window[clock % capacity :][:count])
             clock += count

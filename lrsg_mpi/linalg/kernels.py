@@ -70,63 +70,6 @@ def stack_products(indptr: Array, indices: Array, values: Array, x: Array, out: 
 
 
 @kernel
-def chaos_products(
-    indptr: Array,
-    slots: Array,
-    values: Array,
-    tasks: Array,
-    links: Array,
-    weights: Array,
-    u: Array,
-    scratch: Array,
-    products: Array,
-    out: Array,
-) -> None:
-    """Rows of `sum_l K_l U G_l^T` for sparse G_l; see `ChaosRows`. `slots` index rows of u."""
-    for row in range(len(indptr) - 1):
-        result = out[row]
-        for column in range(0, len(result), LANES):
-            store(out, row, column, zeros(out))
-        for task in range(len(tasks)):
-            column, l0, l1, l2, l3 = (
-                tasks[task, 0],
-                tasks[task, 1],
-                tasks[task, 2],
-                tasks[task, 3],
-                tasks[task, 4],
-            )
-            s0 = s1 = s2 = s3 = zeros(values)
-            for entry in range(indptr[row], indptr[row + 1]):
-                lanes = load(u, slots[entry], column)
-                s0 = fma(values[entry, l0], lanes, s0)
-                s1 = fma(values[entry, l1], lanes, s1)
-                s2 = fma(values[entry, l2], lanes, s2)
-                s3 = fma(values[entry, l3], lanes, s3)
-            store(scratch, task, 0, s0)
-            store(scratch, task, LANES, s1)
-            store(scratch, task, 2 * LANES, s2)
-            store(scratch, task, 3 * LANES, s3)
-        for link in range(len(links)):
-            result[links[link, 0]] += weights[link] * products[links[link, 1]]
-
-
-@kernel
-def place_rows(
-    needed: Array, entered: Array, clock: int, most: int, capacity: int, missing: Array, slots: Array
-) -> int:
-    """Find the `needed` rows in a ring of `capacity` places; list those absent or soon overwritten."""
-    count = 0
-    for entry in range(len(needed)):
-        row = needed[entry]
-        if entered[row] < clock + most - capacity:
-            entered[row] = clock + count
-            missing[count] = row
-            count += 1
-        slots[entry] = entered[row] % capacity
-    return count
-
-
-@kernel
 def factor_ilu(indptr: Array, indices: Array, data: Array, diagonal: Array, position: Array) -> None:
     """ILU(0) in place. Columns ascend in each row; `position` is work space filled with -1."""
     for row in range(len(diagonal)):

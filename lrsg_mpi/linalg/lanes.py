@@ -32,3 +32,12 @@ def zeros(like: Array) -> Array:
 def fma(a: Any, b: Any, total: Array) -> Array:
     """`a * b + total` in the precision of `total`; a and b are lanes or scalars."""
     return np.multiply(a, b, dtype=total.dtype) + total
+
+
+def transpose(source: Array, rows: Array, column: Any, target: Array, row: Any, place: Any) -> None:
+    """Write the lanes at `column` of the source's first LANES / 2 `rows` as columns, from `target[row, place]`.
+
+    The target must have room for all of them.
+    """
+    for i in range(LANES // 2):
+        target[row : row + LANES, place + i] = load(source, rows[i], column)

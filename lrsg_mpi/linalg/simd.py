@@ -1,5 +1,6 @@
 """The operations of `lanes` as portable LLVM vector code, which LLVM maps to the processor's registers."""
 
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from llvmlite import ir
@@ -10,7 +11,6 @@ from numba.extending import intrinsic, models, register_model
 from lrsg_mpi.linalg.lanes import LANES
 
 _INDEX = ir.IntType(32)
-_MASK = ir.VectorType(ir.IntType(1), LANES)
 
 
 class Lanes(types.Type):
@@ -40,20 +40,18 @@ def _as_lanes(context: Any, builder: Any, value: Any, source: Any, dtype: Any) -
     return convert(value, context.get_value_type(Lanes(dtype)))
 
 
-def _locate(context: Any, builder: Any, signature: Any, arguments: Any) -> tuple[Any, Any, Any]:
-    """The address of `block[row, column]`, whether all lanes lie in the row, and which do."""
-    block = context.make_array(signature.args[0])(context, builder, arguments[0])
-    row, column = (context.cast(builder, arguments[i], signature.args[i], types.intp) for i in (1, 2))
+def _locate(context: Any, builder: Any, kinds: Sequence[Any], values: Sequence[Any]) -> tuple[Any, Any]:
+    """For a block, a row and a column: that entry's address, and how many entries of the row start there."""
+    block = context.make_array(kinds[0])(context, builder, values[0])
+    row, column = (context.cast(builder, values[i], kinds[i], types.intp) for i in (1, 2))
     width = builder.extract_value(block.shape, 1)
     address = builder.gep(block.data, [builder.add(builder.mul(row, width), column)])
-    left = builder.trunc(builder.sub(width, column), _INDEX)
-    lanes = ir.Constant(ir.VectorType(_INDEX, LANES), list(range(LANES)))
-    vector = context.get_value_type(Lanes(signature.args[0].dtype))
-    return (
-        builder.bitcast(address, vector.as_pointer()),
-        builder.icmp_signed(">=", left, _INDEX(LANES)),
-        builder.icmp_signed("<", lanes, _repeat(builder, left)),
-    )
+    return address, builder.trunc(builder.sub(width, column), _INDEX)
+
+
+def _indices(numbers: Iterable[int]) -> Any:
+    listed = list(numbers)
+    return ir.Constant(ir.VectorType(_INDEX, len(listed)), listed)
 
 
 def _call(builder: Any, name: str, result: Any, arguments: list[Any]) -> Any:
@@ -65,19 +63,24 @@ def _is_block(block: Any) -> bool:
     return isinstance(block, types.Array) and block.ndim == 2 and block.layout == "C"
 
 
+def _load(context: Any, builder: Any, kinds: Sequence[Any], values: Sequence[Any]) -> Any:
+    address, left = _locate(context, builder, kinds, values)
+    vector = context.get_value_type(Lanes(kinds[0].dtype))
+    address, result = builder.bitcast(address, vector.as_pointer()), cgutils.alloca_once(builder, vector)
+    with builder.if_else(builder.icmp_signed(">=", left, _INDEX(LANES)), likely=True) as (inside, at_end):
+        with inside:
+            builder.store(builder.load(address, align=4), result)
+        with at_end:
+            name = f"llvm.masked.load.v{LANES}f{kinds[0].dtype.bitwidth}.p0"
+            mask = builder.icmp_signed("<", _indices(range(LANES)), _repeat(builder, left))
+            builder.store(_call(builder, name, vector, [address, _INDEX(4), mask, vector(None)]), result)
+    return builder.load(result)
+
+
 @intrinsic
 def load(_: Any, block: Any, row: Any, column: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address, whole, mask = _locate(context, builder, signature, arguments)
-        vector = context.get_value_type(signature.return_type)
-        result = cgutils.alloca_once(builder, vector)
-        with builder.if_else(whole, likely=True) as (inside, at_end):
-            with inside:
-                builder.store(builder.load(address, align=4), result)
-            with at_end:
-                name = f"llvm.masked.load.v{LANES}f{block.dtype.bitwidth}.p0"
-                builder.store(_call(builder, name, vector, [address, _INDEX(4), mask, vector(None)]), result)
-        return builder.load(result)
+        return _load(context, builder, signature.args, arguments)
 
     return (Lanes(block.dtype)(block, row, column), emit) if _is_block(block) else None
 
@@ -85,16 +88,52 @@ def load(_: Any, block: Any, row: Any, column: Any) -> Any:
 @intrinsic
 def store(_: Any, block: Any, row: Any, column: Any, lanes: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        address, whole, mask = _locate(context, builder, signature, arguments)
+        address, left = _locate(context, builder, signature.args, arguments)
         value = _as_lanes(context, builder, arguments[3], lanes, block.dtype)
-        with builder.if_else(whole, likely=True) as (inside, at_end):
+        address = builder.bitcast(address, value.type.as_pointer())
+        with builder.if_else(builder.icmp_signed(">=", left, _INDEX(LANES)), likely=True) as (inside, at_end):
             with inside:
                 builder.store(value, address, align=4)
             with at_end:
                 name = f"llvm.masked.store.v{LANES}f{block.dtype.bitwidth}.p0"
+                mask = builder.icmp_signed("<", _indices(range(LANES)), _repeat(builder, left))
                 _call(builder, name, ir.VoidType(), [value, address, _INDEX(4), mask])
 
     return (types.void(block, row, column, lanes), emit) if _is_block(block) else None
+
+
+def _transposed(builder: Any, square: list[Any]) -> list[Any]:
+    """Swap the off-diagonal blocks of size 1, then 2, then 4."""
+    size = len(square)
+    for step in (1, 2, 4):
+        first = _indices(i - step + size if i & step else i for i in range(size))
+        second = _indices(i + size if i & step else i + step for i in range(size))
+        square = [
+            builder.shuffle_vector(square[i & ~step], square[i | step], second if i & step else first)
+            for i in range(size)
+        ]
+    return square
+
+
+@intrinsic
+def transpose(_: Any, source: Any, rows: Any, column: Any, target: Any, row: Any, place: Any) -> Any:
+    def emit(context: Any, builder: Any, _signature: Any, arguments: Any) -> None:
+        half, numbers = LANES // 2, context.make_array(rows)(context, builder, arguments[1]).data
+        chosen = [builder.load(builder.gep(numbers, [_INDEX(i)])) for i in range(half)]
+        kinds = (source, rows.dtype, column)
+        loaded = [_load(context, builder, kinds, (arguments[0], number, arguments[2])) for number in chosen]
+        address, _ = _locate(context, builder, (target, row, place), arguments[3:])
+        width = builder.extract_value(context.make_array(target)(context, builder, arguments[3]).shape, 1)
+        for start in (0, half):
+            square = [
+                builder.shuffle_vector(lanes, lanes, _indices(range(start, start + half))) for lanes in loaded
+            ]
+            for value in _transposed(builder, square):
+                builder.store(value, builder.bitcast(address, value.type.as_pointer()), align=4)
+                address = builder.gep(address, [width])
+
+    fits = _is_block(source) and _is_block(target) and source.dtype == target.dtype and rows.layout == "C"
+    return (types.void(source, rows, column, target, row, place), emit) if fits else None
 
 
 @intrinsic
