@@ -29,7 +29,9 @@ def main(folder: Path, options: list[str]) -> int:
         with (folder / f"rank-{rank}.log").open("w") as log:
             os.dup2(log.fileno(), sys.stdout.fileno())
     skips = Skips()
-    status = pytest.main(["--with-mpi", "-p", "no:cacheprovider", *options, "tests/mpi"], plugins=[skips])
+    status = pytest.main(
+        ["--with-mpi", "--color=no", "-p", "no:cacheprovider", *options, "tests/mpi"], plugins=[skips]
+    )
     if skips.tests:
         print("MPI tests must run on any number of processes, but these were skipped:", *skips.tests)
         return 1
