@@ -22,7 +22,7 @@ def chaos_products(
     if stencils.shape[1] != LANES or columns.shape[1] != LANES or sums.shape[1] != LANES:
         return  # never so, but the compiler may then drop the checks for the end of a row
     for first in range(0, rows, LANES):
-        depth = 0
+        depth = np.intp(0)
         for row in range(first, min(first + LANES, rows)):
             depth = max(depth, np.intp(indptr[row + 1] - indptr[row]))
         for lane in range(LANES):

@@ -26,7 +26,7 @@ class ChaosRows:
     """The G_l as tables for `chaos_products`.
 
     A task takes one column of U through four entries of the G_l in that column. Its link names the column
-    within its chunk of lanes, the four terms and the four columns of the result; spare places have weight zero.
+    within its chunk of lanes, the four terms and the four columns of the result. Spare ones weigh zero.
     """
 
     def __init__(self, pattern: Pattern, values: Array, stochastic: Sequence[sp.csr_matrix]) -> None:

@@ -35,7 +35,7 @@ def fma(a: Any, b: Any, total: Array) -> Array:
 
 
 def transpose(source: Array, rows: Array, column: Any, target: Array, row: Any, place: Any) -> None:
-    """Write the lanes at `column` of the source's first LANES / 2 `rows` as columns, from `target[row, place]`.
+    """Write the lanes at `column` of the first LANES / 2 `rows` as columns, from `target[row, place]` on.
 
     The target must have room for all of them.
     """
