@@ -59,6 +59,8 @@ def solve(
     """
     started = time.perf_counter()
     options = _checked_options(problem, options, overrides, truncation)
+    if checkpoint_interval is not None and checkpoint is None:
+        raise InputError("checkpoint-interval needs a checkpoint file. Give one, or leave the interval out.")
     group = group_of(comm)
     monitor = Monitor(progress if group.is_root else None)
     with ExitStack() as stack:

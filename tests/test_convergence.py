@@ -79,6 +79,7 @@ def test_a_tolerance_below_rounding_ends_with_the_reason(method):
     solution = solve(Diffusion(level=4, terms=3), method=method, tol=1e-17)
     assert solution.status is Status.STAGNATED and "rounding" in solution.reason
     assert solution.residual < 1e-9
+    assert solve(Diffusion(level=4), method=method, tol=1e-17, max_rank=2).status is Status.MAX_RANK
 
 
 @pytest.mark.parametrize("tol", [3e-14, 1e-13])
@@ -127,6 +128,20 @@ def test_units_do_not_matter(spatial, source):
     scaled = solve(MatrixProblem([spatial * k for k in matrices], source * truth.load[truth.free]), tol=1e-6)
     assert scaled.converged and scaled.iterations <= plain.iterations + 2
     assert np.allclose(scaled.mean() * spatial / source, plain.mean(), rtol=1e-5)
+
+
+@pytest.mark.parametrize("spatial, source", [(1, 1e-170), (1, 1e170), (1e-45, 1), (1e45, 1)])
+def test_sizes_that_would_underflow_or_overflow_are_refused(spatial, source):
+    matrix = spatial * sp.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (30, 30))
+    with pytest.raises(InputError, match="units"):
+        solve(MatrixProblem([matrix, 0.1 * matrix], np.full(30, source)))
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_checkpoint_goes_on_to_a_tighter_tolerance(method, tmp_path):
+    for tol in (1e-4, 1e-7):
+        solution = solve(Diffusion(level=4), method=method, tol=tol, checkpoint=tmp_path / "saved.h5")
+        assert solution.converged and true_residual(solution, 4, 0.05, 5, 3) <= tol
 
 
 def test_a_contrast_beyond_single_precision_converges():

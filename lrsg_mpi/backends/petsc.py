@@ -17,10 +17,11 @@ from lrsg_mpi.backends.petsc_options import (
     PREFIX,
     is_solver_option,
     only_shapes_levels,
+    parse_options,
     requested_options,
     was_used,
 )
-from lrsg_mpi.backends.petsc_start import start_petsc
+from lrsg_mpi.backends.petsc_start import petsc_is_running, start_petsc
 from lrsg_mpi.errors import InputError
 
 _GAMG = {"ksp_type": "preonly", "pc_type": "gamg", "pc_gamg_coarse_eq_limit": str(COARSEST_ROWS)}
@@ -43,13 +44,15 @@ class PetscBackend(Backend):
     def __init__(self, group: Group, options: str) -> None:
         self.group = group
         self._comm = getattr(group, "comm", MPI.COMM_SELF)
-        self._options = requested_options(options)
+        with group.together():
+            self._options = requested_options(options)
         self._solver_options = {
             name: value for name, value in self._options.items() if is_solver_option(name)
         }
         general = {name: value for name, value in self._options.items() if not is_solver_option(name)}
+        self._too_late = sorted(general.keys() & parse_options(options).keys()) if petsc_is_running() else []
         self._petsc = start_petsc(general, self._comm)
-        self._unused = set(self._options)
+        self._unused = set(self._options) - set(self._too_late)
         self._general = general
         # Destroyed in order on leaving: PETSc's destructors are collective, the garbage collector is not.
         self._owned = ExitStack()
@@ -133,8 +136,12 @@ class PetscBackend(Backend):
         self._unused -= {name for name in self._general if was_used(self._petsc, name)}
         # Some are read on rank 0 alone, and some only when PETSc ends.
         unused = set.intersection(*map(set, self.group.allgather(sorted(self._unused))))
-        names = [f"-{name}" for name in sorted(unused) if not name.startswith(("options_", "memory_view"))]
-        return [f"PETSc did not use the options {', '.join(names)}. Check their spelling."] if names else []
+        names = [name for name in sorted(unused) if not name.startswith(("options_", "memory_view"))]
+        found = {
+            "PETSc did not use these options; check their spelling": names,
+            "PETSc was already running, so these options had no effect": self._too_late,
+        }
+        return [f"{text}: -{', -'.join(listed)}." for text, listed in found.items() if listed]
 
     def _defaults(self, matrix: sp.csr_matrix, symmetric: bool) -> dict[str, str]:
         planar = self.group.total(matrix.nnz) <= 10 * matrix.shape[1]

@@ -7,6 +7,7 @@ import shlex
 from typing import Any
 
 from lrsg_mpi.errors import InputError
+from lrsg_mpi.text import read_text
 
 PREFIX = "lrsg_"
 _SOLVER_OPTION = re.compile(r"(ksp|pc|mg|sub|mat|redundant|telescope)_")
@@ -32,9 +33,18 @@ def parse_options(text: str) -> dict[str, str | None]:
     return options
 
 
+def _with_file(options: dict[str, str | None]) -> dict[str, str | None]:
+    """Read `-options_file` here: PETSc would not give its entries our solver's prefix."""
+    lines = read_text(options.pop("options_file") or "").splitlines() if "options_file" in options else []
+    options = parse_options(" ".join(line.partition("#")[0] for line in lines)) | options
+    for name in options.keys() & {"options_file", "options_file_yaml", "options_string_yaml"}:
+        raise InputError(f"The PETSc option -{name} is not supported here. Give one plain -options_file.")
+    return options
+
+
 def requested_options(text: str) -> dict[str, str | None]:
     """PETSC_OPTIONS, overridden by `text`."""
-    return parse_options(os.environ.get("PETSC_OPTIONS", "")) | parse_options(text)
+    return _with_file(parse_options(os.environ.get("PETSC_OPTIONS", ""))) | _with_file(parse_options(text))
 
 
 def is_solver_option(name: str) -> bool:

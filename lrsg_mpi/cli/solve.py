@@ -100,8 +100,6 @@ def _problem(args: argparse.Namespace) -> "Problem":
 def _check_files(args: argparse.Namespace) -> None:
     from lrsg_mpi.results.hdf import check_writable
 
-    if args.checkpoint_interval is not None and args.checkpoint is None:
-        raise InputError("--checkpoint-interval needs --checkpoint FILE.")
     if args.output is not None:
         for other, what in ((args.checkpoint, "checkpoint"), (Path(args.problem), "problem file")):
             if (

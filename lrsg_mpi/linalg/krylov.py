@@ -8,14 +8,22 @@ import numpy as np
 
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.backends.group import Group
+from lrsg_mpi.errors import InputError
 from lrsg_mpi.linalg import kernels
 from lrsg_mpi.linalg.blocks import Workspace
 
 Action = Callable[[Array, Array], None]  # reads its first block and writes its second
 
 
-class NotDefinite(ArithmeticError):
-    """CG met a direction of negative curvature."""
+class NotDefinite(InputError):
+    """A direction of negative curvature was met."""
+
+    def __init__(self) -> None:
+        super().__init__(
+            "The Galerkin system is not positive definite: the random part of the coefficient is too large "
+            "for its mean. Lower sigma (or the variables' ranges), the number of terms or the degree; "
+            "with your own matrices, check their signs and scales."
+        )
 
 
 @dataclass

@@ -45,7 +45,7 @@ class MeanProblem:
         self.matrix = SparseRows(operator.pattern, data)
         self.dtype: DTypeLike = np.float32
         self._cycles: dict[DTypeLike, VCycle] = {}
-        self._panels: dict[DTypeLike, Workspace] = {}
+        self._panels = Workspace(operator.halo.extent, self.dtype)
         # Wide enough for one message to serve many columns, narrow enough to stay in the cache.
         most_rows = int(np.diff(operator.offsets).max())
         self.panel_width = LANES * max(1, _PANEL_BYTES // (4 * LANES * max(most_rows, 1)))
@@ -87,9 +87,10 @@ class MeanProblem:
 
     def panels(self, columns: int) -> tuple[Array, Array]:
         """Two reusable blocks in `dtype` with at least `columns` columns, in whole groups of lanes."""
-        work = self._panels.setdefault(self.dtype, Workspace(self.operator.halo.extent, self.dtype))
+        if self._panels.dtype != self.dtype:
+            self._panels = Workspace(self.operator.halo.extent, self.dtype)
         width = -(-columns // LANES) * LANES
-        return work.block(0, width), work.block(1, width)
+        return self._panels.block(0, width), self._panels.block(1, width)
 
     def precondition(self, b: Array, x: Array) -> None:
         """`x ~ K^-1 b` for the unscaled matrix, by one cycle, on double-precision blocks of any width."""

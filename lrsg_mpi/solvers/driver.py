@@ -9,7 +9,6 @@ import numpy as np
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.errors import InputError
 from lrsg_mpi.linalg.bases import with_orthonormal_z
-from lrsg_mpi.linalg.krylov import NotDefinite
 from lrsg_mpi.linalg.lowrank import LowRank
 from lrsg_mpi.linalg.system import KroneckerSystem
 from lrsg_mpi.linalg.vcycle import VCycle
@@ -33,84 +32,91 @@ METHODS: dict[str, Callable[[Task, LowRank], Outcome]] = {
 # The share of the tolerance that Z_c must reach on the coarse grid. `lrp` cannot mend a basis later.
 COARSE_MARGINS = {"multilevel": 0.5, "lrp": 0.05, "lrp-svd": 0.5}
 
-_NOT_DEFINITE = (
-    "The Galerkin system is not positive definite: the random part of the coefficient is too large "
-    "for its mean. Lower sigma (or the variables' ranges), the number of terms or the degree; "
-    "with your own matrices, check their signs and scales."
-)
+CoarseSystem = Callable[[], KroneckerSystem] | None  # None: the AMG supplies it
 
 
-def run(task: Task, start: LowRank | None, coarse_system: Callable[[], KroneckerSystem] | None) -> Outcome:
-    """Solve, from a checkpoint's `start` if there is one. Without `coarse_system`, the AMG supplies it."""
+def run(task: Task, start: LowRank | None, coarse_system: CoarseSystem) -> Outcome:
+    """Solve, from a checkpoint's `start` if there is one."""
     operator = task.operator
-    if not math.isfinite(operator.rhs_norm):
-        raise InputError("The right-hand side is too large for double precision. Rescale the problem.")
-    if task.options.method == "full":
-        require_full_room(task)
-    try:
-        with task.monitor.phase("preconditioner"):
-            suspect = check_diagonal(operator)
-            if not operator.rhs_norm:
-                zero = LowRank(np.zeros((operator.rows, 1)), np.eye(operator.n_xi, 1))
-                task.step(zero, 0.0, 0)
-                return Outcome(
-                    zero, 1, 0.0, Status.CONVERGED, "The right-hand side is zero, and so is the solution."
-                )
-            task.mean.cycle()
-            if suspect is not None:
-                check_suspect(task.mean, suspect)
-            floor = _rounding_floor(task) if task.tol < 1e-9 else 0.0
-        if task.tol >= floor:
-            return _run_method(task, start, coarse_system)
-        attainable = replace(task.options, tol=min(max(1e-10, 100 * floor), 0.1))
-        outcome = _run_method(replace(task, options=attainable), start, coarse_system)
-    except NotDefinite:
-        raise InputError(_NOT_DEFINITE) from None
+    _check_limits(task)
+    with task.monitor.phase("preconditioner"):
+        suspect = check_diagonal(operator)
+        if not operator.rhs_norm:
+            zero = LowRank(np.zeros((operator.rows, 1)), np.eye(operator.n_xi, 1))
+            task.step(zero, 0.0, 0)
+            return Outcome(
+                zero, 1, 0.0, Status.CONVERGED, "The right-hand side is zero, and so is the solution."
+            )
+        task.mean.cycle()
+        if suspect is not None:
+            check_suspect(task.mean, suspect)
+        floor = _rounding_floor(task) if task.tol < 1e-9 else 0.0
+    if task.tol >= floor:
+        return _run_method(task, start, coarse_system)
+    # Short of what is attainable, which would take nearly full rank only to fail all the same.
+    relaxed = replace(task.options, tol=min(max(1e-10, 100 * floor), 0.1))
+    outcome = _run_method(replace(task, options=relaxed), start, coarse_system)
     if outcome.residual <= task.tol:
-        return outcome
+        return replace(outcome, reason=task.within_tolerance(outcome.residual))
     reason = (
         f"The tolerance {task.tol:g} is below what rounding allows here, about {floor:.0e}, so the solve "
-        f"stopped at the residual {outcome.residual:.3g}. Use a tolerance of {30 * floor:.0e} or more."
+        f"aimed at {relaxed.tol:.0e}. Use a tolerance of {30 * floor:.0e} or more. {outcome.reason}"
     )
-    return replace(outcome, status=Status.STAGNATED, reason=reason)
+    return replace(outcome, status=Status.STAGNATED if outcome.converged else outcome.status, reason=reason)
 
 
-def _run_method(
-    task: Task, start: LowRank | None, coarse_system: Callable[[], KroneckerSystem] | None
-) -> Outcome:
+def _check_limits(task: Task) -> None:
     operator = task.operator
+    sizes = [operator.group.max(np.abs(factor).max(initial=0)) for factor in (operator.rhs.y, operator.rhs.z)]
+    # Squares must stay within double precision, and the matrix within single.
+    if all(sizes) and not 1e-100 < sizes[0] * sizes[1] < 1e100:
+        raise InputError(
+            f"The right-hand side is of size {sizes[0] * sizes[1]:.0e}. Use units that bring it nearer 1."
+        )
+    if not 1e-35 < task.mean.scale < 1e35:
+        raise InputError(f"The matrix is of size {task.mean.scale:.0e}. Use units that bring it nearer 1.")
+    if task.options.max_rank == task.reserved_columns and operator.n_xi > 1:
+        raise InputError("max-rank must be at least 2, since the Dirichlet data takes one column.")
+    if task.options.method == "full":
+        require_full_room(task)
+
+
+def _run_method(task: Task, start: LowRank | None, coarse_system: CoarseSystem) -> Outcome:
+    operator, method = task.operator, task.options.method
     if start is not None and start.rank:
         start = with_orthonormal_z(start, operator.group)
+        with task.monitor.phase("solve"):
+            outcome = METHODS[method](task, start)
+        if method != "lrp" or outcome.status is not Status.STAGNATED:
+            return outcome
+        # `lrp` never enriches, and the stored basis may have been made for a looser tolerance.
+        z, old = _coarse_stage(task, coarse_system), outcome.working
+        if z.shape[1] <= old.rank:
+            return outcome
+        start = LowRank(old.y[: operator.rows] @ (old.z.T @ z), z)
     else:
-        z = np.empty((operator.n_xi, 0))
-        if task.options.method in COARSE_MARGINS:
-            with task.monitor.phase("coarse"):
-                z = _coarse_stage(task, coarse_system)
+        z = _coarse_stage(task, coarse_system) if method in COARSE_MARGINS else np.empty((operator.n_xi, 0))
         start = LowRank(np.zeros((operator.rows, z.shape[1])), z)
         task.step(start, 1.0, 0)
     with task.monitor.phase("solve"):
-        return METHODS[task.options.method](task, start)
+        return METHODS[method](task, start)
 
 
-def _coarse_stage(task: Task, coarse_system: Callable[[], KroneckerSystem] | None) -> Array:
-    group = task.operator.group
-    algebraic = algebraic_system(task.mean) if coarse_system is None else None
-    cycle = task.mean.cycle()
-    if not group.is_root and isinstance(cycle, VCycle):
-        cycle.prepare()  # needs no messages, so it can be done while rank 0 is busy
-
+def _coarse_stage(task: Task, coarse_system: CoarseSystem) -> Array:
     # The two grids' bases differ more, relative to the tolerance, the tighter it is.
     margin = COARSE_MARGINS[task.options.method] * min(max((task.tol / 1e-5) ** 0.4, 0.4), 1.0)
 
     def find() -> list[Array]:
         system = coarse_system() if coarse_system is not None else algebraic
         assert system is not None
-        try:
-            return [coarse_basis(system, margin * task.tol, task.max_rank)]
-        except NotDefinite:
-            raise InputError(_NOT_DEFINITE) from None
+        return [coarse_basis(system, margin * task.tol, task.max_rank)]
 
-    return group.decide(find)[0]
+    with task.monitor.phase("coarse"):
+        algebraic = algebraic_system(task.mean) if coarse_system is None else None
+        group, cycle = task.operator.group, task.mean.cycle()
+        if not group.is_root and isinstance(cycle, VCycle):
+            cycle.prepare()  # needs no messages, so it can be done while rank 0 is busy
+        return group.decide(find)[0]
 
 
 def _rounding_floor(task: Task) -> float:

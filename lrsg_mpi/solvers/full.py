@@ -42,7 +42,7 @@ def solve_full(task: Task, start: LowRank) -> Outcome:
     if operator.n_xi > _WIDEST_COMPRESSION and residual <= task.tol:
         solution, residual = _narrowed(task, solution, residual)
     status = Status.MAX_ITERATIONS if task.out_of_iterations else Status.STAGNATED
-    return task.conclude(solution, residual, status, "the limit that rounding sets. Use a larger tolerance")
+    return task.conclude(solution, residual, status)
 
 
 def _iterate(task: Task, solution: LowRank) -> float:

@@ -39,10 +39,9 @@ def solve_lrp(task: Task, u: LowRank) -> Outcome:
             return task.conclude(u, residual, Status.MAX_RANK)
         basis = "fixed coarse basis" if isinstance(truncation, CoarseBasisTruncation) else "truncation"
         cause = (
-            f"the floor of the {basis} of rank {u.rank}. Use a finer coarse-level, "
-            "or the method multilevel, which enriches the basis"
+            f"the floor of the {basis} of rank {u.rank}. Use the method multilevel, which enriches the basis"
         )
-        return task.conclude(u, residual, Status.STAGNATED, cause)
+        return task.conclude(u, residual, Status.STAGNATED, cause if u.rank < task.operator.n_xi else "")
     return task.conclude(u, residual, Status.MAX_ITERATIONS)
 
 
@@ -53,6 +52,9 @@ def _cycle(task: Task, u: LowRank, truncation: Truncation) -> LowRank:
     """
     operator, group, m = task.operator, task.operator.group, task.restart
     needed = 8.0 * operator.halo.extent * u.rank * (2 * m + 4)
+    if isinstance(truncation, SvdTruncation):  # the QR's rows and triangles
+        width = min(operator.n_xi, (operator.terms + m) * u.rank)
+        needed += 24.0 * width * (min(operator.rows, 8 * width) + operator.n_xi)
     require_memory(
         group, needed, f"{task.options.method} at rank {u.rank}", "Lower restart, or use multilevel."
     )

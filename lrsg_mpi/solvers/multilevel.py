@@ -22,7 +22,6 @@ _SLOW = 0.35  # plain corrections that contract worse than this are worth a Kryl
 _SINGLE = 3e-7  # a single-precision residual is good to this share of its largest value
 _PATIENCE = 60
 _SPARSE_COLUMN_COST = 1000  # of a row and iteration of `full`, in multiply-adds of a GEMM
-_ROUNDING = "the limit that rounding or the preconditioner sets. Use a larger tolerance"
 
 
 def solve_multilevel(task: Task, start: LowRank) -> Outcome:
@@ -75,7 +74,7 @@ class _Multilevel:
     def _conclude(self, otherwise: Status) -> Outcome:
         solution, estimate = self._problem.solution, self._problem.estimate
         del self._problem  # its blocks would add to the peak
-        return self._task.conclude(solution, estimate, otherwise, _ROUNDING)
+        return self._task.conclude(solution, estimate, otherwise)
 
     def _iterate(self, enough: float) -> None:
         problem = self._problem
@@ -152,6 +151,10 @@ class _Multilevel:
     def _require_room(self, rank: int) -> None:
         operator = self._operator
         per_row = 16 * rank + 600 + (12 * (rank + SKETCH) * (self._memory + 1) if self._accelerate else 0)
-        needed = operator.halo.extent * per_row + operator.system.values.nbytes + 40 * operator.n_xi * rank
+        needed = (
+            operator.halo.extent * per_row
+            + operator.system.values.nbytes
+            + 28 * rank * (operator.terms * rank + 2 * operator.n_xi)
+        )
         remedy = "Use more nodes, a larger tolerance or a max-rank."
         require_memory(operator.group, needed, f"A solution of rank {rank}", remedy)

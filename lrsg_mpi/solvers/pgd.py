@@ -7,6 +7,7 @@ import numpy as np
 
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.backends.group import Group
+from lrsg_mpi.backends.memory import require_memory
 from lrsg_mpi.linalg.bases import spatial_complement, with_orthonormal_z
 from lrsg_mpi.linalg.blocks import Workspace, allocate
 from lrsg_mpi.linalg.krylov import Krylov
@@ -113,12 +114,21 @@ def _inverse(matrix: Array) -> Array:
         return np.linalg.pinv(matrix)
 
 
+def _require_room(mean: MeanProblem, rank: int) -> None:
+    """For this update and for the pairs after it, which can double the rank."""
+    operator = mean.operator
+    needed = 64.0 * rank * (operator.halo.extent + 2 * operator.n_xi + operator.terms * rank)
+    remedy = "Use a larger tolerance, a max-rank or a coarser grid for PGD."
+    require_memory(operator.group, needed + operator.system.values.nbytes, f"PGD at rank {rank}", remedy)
+
+
 def rounds(pgd: Pgd, mean: MeanProblem, tol: float, grow: Callable[[float], None]) -> Iterator[float]:
     """Call `grow(residual)` and update; yield exact residuals until they reach `tol` or stop falling."""
     residual = mean.operator.relative_residual(pgd.solution) if pgd.solution.rank else 1.0
     best, idle = residual, 0
     while residual > tol and idle < 10:
         grow(residual)
+        _require_room(mean, pgd.solution.rank)
         pgd.update(max(0.05 * tol, 1e-3 * residual))
         residual = mean.operator.relative_residual(pgd.solution)
         yield residual
@@ -144,6 +154,5 @@ def solve_pgd(task: Task, start: LowRank) -> Outcome:
             status = Status.MAX_ITERATIONS if task.out_of_iterations else Status.MAX_RANK
             break
     solution = with_orthonormal_z(pgd.solution, task.operator.group)
-    return task.conclude(
-        solution, residual, status, "a point where more pairs do not lower it. Try multilevel"
-    )
+    cause = "a point where more pairs do not lower it. Try multilevel"
+    return task.conclude(solution, residual, status, cause if solution.rank < task.operator.n_xi else "")

@@ -1,5 +1,6 @@
 """What a method is given, and what it returns."""
 
+import math
 from dataclasses import dataclass, field
 
 from lrsg_mpi.linalg.kronecker import KroneckerOperator
@@ -11,6 +12,7 @@ from lrsg_mpi.solvers.monitor import Monitor
 from lrsg_mpi.solvers.truncation import Truncation
 from lrsg_mpi.status import Status
 
+_ROUNDING = "the limit that rounding or the preconditioner sets. Use a larger tolerance"
 _DEFAULT_ITERATIONS = {"multilevel": 500, "lrp": 50, "lrp-svd": 50, "pgd": 5000, "full": 2000}
 
 
@@ -61,18 +63,25 @@ class Task:
     def step(self, solution: LowRank, residual: float, iterations: int = 1) -> None:
         self.monitor.step(solution, residual, self.tol, iterations)
 
+    def within_tolerance(self, residual: float) -> str:
+        return f"The true residual, {residual:.3g}, is within the tolerance {self.tol:g}."
+
     def conclude(self, solution: LowRank, estimate: float, otherwise: Status, cause: str = "") -> Outcome:
         """Compress `solution` in place and judge it by its exact residual: the only way to `CONVERGED`."""
         self.monitor.say("compressing, and computing the exact residual")
         rank, residual = compress(self.mean, solution, estimate, self.tol, self.max_rank)
         if residual <= self.tol:
-            reason = f"The true residual, {residual:.3g}, is within the tolerance {self.tol:g}."
-            return Outcome(solution, rank, residual, Status.CONVERGED, reason)
+            return Outcome(solution, rank, residual, Status.CONVERGED, self.within_tolerance(residual))
+        if not math.isfinite(residual):
+            reason = (
+                "The iteration broke down. Check that the system is not singular, or try the method full."
+            )
+            return Outcome(solution, rank, residual, Status.STAGNATED, reason)
         if rank < solution.rank:
             otherwise = Status.MAX_RANK
         cause = {
             Status.MAX_ITERATIONS: f"the limit of {self.max_iterations} iterations. Raise max-iterations",
             Status.MAX_RANK: f"the rank limit of {self.options.max_rank}. Raise max-rank",
-        }.get(otherwise, cause)
+        }.get(otherwise, cause or _ROUNDING)
         reason = f"The residual is {residual:.3g}, above the tolerance {self.tol:g}, at {cause}."
         return Outcome(solution, rank, residual, otherwise, reason)

@@ -65,10 +65,18 @@ def test_hypre(comm):
 
 def test_no_option_is_silently_ignored(comm, monkeypatch):
     monkeypatch.setenv("PETSC_OPTIONS", "-pc_gamg_treshold 0.1")
-    (warning,) = solve(Diffusion(level=5), comm=comm, petsc_options="-typo 3").as_dict()["warnings"]
+    warning = " ".join(solve(Diffusion(level=5), comm=comm, petsc_options="-typo 3").as_dict()["warnings"])
     assert "-pc_gamg_treshold" in warning and "-typo" in warning
     with pytest.raises(InputError, match="nonesuch"):
         solve(Diffusion(level=4), comm=comm, petsc_options="-pc_type nonesuch")
+
+
+def test_an_options_file_reaches_the_preconditioner(comm, tmp_path):
+    (tmp_path / "options").write_text("# a comment\n-pc_type jacobi  # and another\n")
+    summary = solve(
+        Diffusion(level=4), comm=comm, petsc_options=f"-options_file {tmp_path}/options"
+    ).as_dict()
+    assert any("column by column" in note for note in summary["notes"]) and not summary["warnings"]
 
 
 def test_options_do_not_outlive_their_solve(comm):
