@@ -30,9 +30,11 @@ from lrsg_mpi.results.solution import Solution
 from lrsg_mpi.results.summary import Step, Summary
 from lrsg_mpi.solvers import driver
 from lrsg_mpi.solvers.monitor import Monitor
+from lrsg_mpi.solvers.scales import random_share
 from lrsg_mpi.solvers.task import Outcome, Task
 from lrsg_mpi.solvers.truncation import Truncation
 
+_RESOLVED = 0.02  # the residual's largest harmless share of what drives the fluctuations
 _COMPILING = "compiling kernels for this processor; later runs load them from the cache"
 
 
@@ -99,6 +101,7 @@ def solve(
             keeper.save(monitor, outcome.working)
         notes = parts.notes + _notes(task, outcome, grid)
         warnings = parts.warnings + backend.warnings() + _warnings(options, grid, comm)
+        warnings += _unresolved_spread(operator, parts, outcome)
         energy = _energy(operator, parts, outcome)
         del task, operator, coarse_system
         factors = _with_boundary(parts, outcome, group)
@@ -166,10 +169,12 @@ def _notes(task: Task, outcome: Outcome, grid: CoarseGrid | None) -> list[str]:
         notes.append(f"Coarse stage on level {grid.level}, {grid.reason}.")
     elif task.options.method in driver.COARSE_MARGINS:
         notes.append("Coarse stage on a level of the AMG hierarchy.")
-    if operator.rhs_norm and task.mean.by_columns:
+    if task.mean.fallback:
+        notes.append(f"The default AMG failed on this problem; the preconditioner was {task.mean.fallback}.")
+    elif operator.rhs_norm and task.mean.by_columns:
         notes.append("PETSc applied the preconditioner column by column, as its options require.")
     notes += task.notes
-    if not task.notes and operator.n_xi > 20 and outcome.rank > 0.5 * min(operator.n_xi, operator.all_rows):
+    if operator.n_xi > 20 and outcome.rank > 0.5 * min(operator.n_xi, operator.all_rows):
         notes.append(
             f"The rank is high: {outcome.rank} of at most {min(operator.n_xi, operator.all_rows)}. "
             "The low-rank form saves little at this tolerance."
@@ -186,6 +191,18 @@ def _warnings(options: Options, grid: CoarseGrid | None, comm: Any) -> list[str]
     if comm is None and launched_processes() > 1:
         warnings.append("Each launched process solved alone. Pass comm=MPI.COMM_WORLD to share one solve.")
     return warnings
+
+
+def _unresolved_spread(operator: KroneckerOperator, parts: Discretisation, outcome: Outcome) -> list[str]:
+    if parts.chaos is None or not outcome.converged:
+        return []
+    share = random_share(operator, LowRank(outcome.working.y, outcome.working.z[:, : outcome.rank]))
+    if share < 1e-14 or outcome.residual < _RESOLVED * share:
+        return []
+    return [
+        f"The random part of this problem is only {share:.0e} of its right-hand side, so at the residual "
+        f"{outcome.residual:.0e} the spread may be inaccurate. Use a tolerance of {1e-3 * share:.0e} or less."
+    ]
 
 
 def _energy(operator: KroneckerOperator, parts: Discretisation, outcome: Outcome) -> float | None:

@@ -49,8 +49,8 @@ class Backend(ABC):
         """For rows split at `offsets`, the halo that fetches the ascending global rows `ghosts`."""
 
     @abstractmethod
-    def levels(self, matrix: sp.csr_matrix, symmetric: bool) -> list[Level]:
-        """AMG levels for `matrix`, finest first."""
+    def levels(self, matrix: sp.csr_matrix, symmetric: bool, *, anisotropic: bool = False) -> list[Level]:
+        """AMG levels for `matrix`, finest first. `anisotropic` coarsens along strong connections only."""
 
     @abstractmethod
     def coarsen(self, matrices: Iterable[sp.csr_matrix], levels: Sequence[Level]) -> list[sp.csr_matrix]:
@@ -59,6 +59,20 @@ class Backend(ABC):
     def column_solver(self, matrix: sp.csr_matrix, symmetric: bool) -> Callable[[Array], Array] | None:
         """The user's own preconditioner for one column, or None where the block V-cycle is to be used."""
         return None
+
+    @abstractmethod
+    def last_resort(
+        self, matrix: sp.csr_matrix, symmetric: bool
+    ) -> tuple[str, Callable[[Array], Array]] | None:
+        """The name of a preconditioner for when AMG fails, and its action on a column; None if there is none."""
+
+    def is_planar(self, matrix: sp.csr_matrix) -> bool:
+        """Whether its stencils are as small as in 2D."""
+        return self.group.total(matrix.nnz) <= 10 * matrix.shape[1]
+
+    def can_factor(self, matrix: sp.csr_matrix) -> bool:
+        """Whether a sparse LU on one process would take no more than minutes."""
+        return matrix.shape[1] <= (1_100_000 if self.is_planar(matrix) else 50_000)
 
     @abstractmethod
     def warnings(self) -> list[str]:

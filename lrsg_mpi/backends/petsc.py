@@ -27,6 +27,7 @@ from lrsg_mpi.errors import InputError
 _GAMG = {"ksp_type": "preonly", "pc_type": "gamg", "pc_gamg_coarse_eq_limit": str(COARSEST_ROWS)}
 # Smaller aggregates save a third of the cycles. In 3D they would fill the coarse matrices.
 _GAMG_PLANAR = {"pc_gamg_aggressive_coarsening": "0", "pc_gamg_esteig_ksp_max_it": "4"}
+_GAMG_STRONG = {"pc_gamg_threshold": "0.05"}
 # GAMG's defaults diverge on convection; these follow the strong connections and smooth along the wind.
 _GAMG_CONVECTION = {"pc_gamg_threshold": "0.02"}
 _ILU_SMOOTHER = {
@@ -69,13 +70,15 @@ class PetscBackend(Backend):
         self._owned.callback(halo.destroy)
         return halo
 
-    def levels(self, matrix: sp.csr_matrix, symmetric: bool) -> list[Level]:
+    def levels(self, matrix: sp.csr_matrix, symmetric: bool, *, anisotropic: bool = False) -> list[Level]:
         if matrix.shape[1] <= COARSEST_ROWS and not self._solver_options:
             return [Level(matrix)]
         shaping = {
             name: value for name, value in self._solver_options.items() if only_shapes_levels(name, value)
         }
-        options = self._defaults(matrix, symmetric) | _NO_SMOOTHER | shaping
+        options = (
+            self._defaults(matrix, symmetric) | (_GAMG_STRONG if anisotropic else {}) | _NO_SMOOTHER | shaping
+        )
         with ExitStack() as owned:
             with self._configured(options):
                 multigrid = self._solver(matrix, symmetric, owned).getPC()
@@ -114,6 +117,34 @@ class PetscBackend(Backend):
         options = (
             self._defaults(matrix, symmetric) | ({} if symmetric else _ILU_SMOOTHER) | self._solver_options
         )
+        solve = self._configured_solver(matrix, symmetric, options)
+        if solve is None:
+            raise InputError("The preconditioner that the PETSc options ask for breaks down. Choose another.")
+        return solve
+
+    def last_resort(
+        self, matrix: sp.csr_matrix, symmetric: bool
+    ) -> tuple[str, Callable[[Array], Array]] | None:
+        has = self._petsc.Sys.hasExternalPackage
+        if self.can_factor(matrix) and has("mumps"):
+            name, options = "a direct solver", {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+        elif self.can_factor(matrix):  # on one process, so that its memory does not multiply
+            name, options = "a direct solver", {"pc_type": "telescope", "telescope_pc_type": "lu"}
+            options |= {
+                "pc_telescope_reduction_factor": str(self.group.size),
+                "telescope_ksp_type": "preonly",
+            }
+        elif has("hypre"):
+            name, options = "hypre's BoomerAMG", {"pc_type": "hypre"}
+        else:
+            return None
+        solve = self._configured_solver(matrix, symmetric, {"ksp_type": "preonly", **options})
+        return (name, solve) if solve else None
+
+    def _configured_solver(
+        self, matrix: sp.csr_matrix, symmetric: bool, options: Mapping[str, str | None]
+    ) -> Callable[[Array], Array] | None:
+        """PETSc's own solver for one column, or None if it breaks down."""
         # Some options are read only when the solver is first applied.
         self._owned.enter_context(self._configured(options))
         solver = self._solver(matrix, symmetric, self._owned)
@@ -127,10 +158,9 @@ class PetscBackend(Backend):
                 solver.solve(b, x)
             return np.array(x.getArray(readonly=True))
 
-        if not np.isfinite(self.group.total(solve(np.ones(matrix.shape[0])).sum())):
-            raise InputError("The preconditioner that the PETSc options ask for breaks down. Choose another.")
+        works = np.isfinite(self.group.total(solve(np.ones(matrix.shape[0])).sum()))
         self._note_used(options)
-        return solve
+        return solve if works else None
 
     def warnings(self) -> list[str]:
         self._unused -= {name for name in self._general if was_used(self._petsc, name)}
@@ -144,10 +174,9 @@ class PetscBackend(Backend):
         return [f"{text}: -{', -'.join(listed)}." for text, listed in found.items() if listed]
 
     def _defaults(self, matrix: sp.csr_matrix, symmetric: bool) -> dict[str, str]:
-        planar = self.group.total(matrix.nnz) <= 10 * matrix.shape[1]
         if not symmetric:
             return _GAMG | _GAMG_CONVECTION
-        return _GAMG | _GAMG_PLANAR if planar else _GAMG
+        return _GAMG | _GAMG_PLANAR if self.is_planar(matrix) else _GAMG
 
     @contextmanager
     def _configured(self, options: Mapping[str, str | None]) -> Iterator[None]:

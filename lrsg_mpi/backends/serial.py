@@ -1,6 +1,6 @@
 """The embedded backend: one process, with PyAMG's levels."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import scipy.sparse as sp
 
@@ -24,14 +24,14 @@ class SerialBackend(Backend):
     def halo(self, ghosts: Array, offsets: Array) -> Halo:
         return Halo(int(offsets[-1]))
 
-    def levels(self, matrix: sp.csr_matrix, symmetric: bool) -> list[Level]:
+    def levels(self, matrix: sp.csr_matrix, symmetric: bool, *, anisotropic: bool = False) -> list[Level]:
         if matrix.shape[0] <= COARSEST_ROWS:
             return [Level(matrix)]
         import pyamg
 
         common = {"max_coarse": COARSEST_ROWS, "max_levels": 25, "presmoother": None, "postsmoother": None}
         copy = sp.csr_matrix((matrix.data, matrix.indices, matrix.indptr), shape=matrix.shape, copy=True)
-        if symmetric:
+        if symmetric and not anisotropic:
             # Local weights need no eigenvalue estimate, which would draw from NumPy's global generator.
             smooth = ("jacobi", {"omega": 1.7, "weighting": "local"})
             solver = pyamg.smoothed_aggregation_solver(copy, smooth=smooth, improve_candidates=None, **common)
@@ -47,6 +47,16 @@ class SerialBackend(Backend):
             levels[-1].restrictor = sp.csr_matrix(fine.P.T)
             levels.append(Level(sp.csr_matrix(coarse.A)))
         return levels
+
+    def last_resort(
+        self, matrix: sp.csr_matrix, symmetric: bool
+    ) -> tuple[str, Callable[[Array], Array]] | None:
+        from scipy.sparse.linalg import splu
+
+        try:
+            return ("a direct solver", splu(matrix.tocsc()).solve) if self.can_factor(matrix) else None
+        except RuntimeError:  # singular
+            return None
 
     def coarsen(self, matrices: Iterable[sp.csr_matrix], levels: Sequence[Level]) -> list[sp.csr_matrix]:
         coarse = []

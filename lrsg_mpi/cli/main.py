@@ -32,6 +32,8 @@ _EXIT_STATUS = (
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
+        if any(f" -{prefix}_" in message for prefix in ("pc", "ksp", "mg", "log")):
+            message += '. PETSc\'s options go inside --petsc-options "..."'
         raise InputError(f"{message}. See '{self.prog} --help'.")
 
     def _print_message(self, message: str, file: object = None) -> None:
@@ -48,7 +50,9 @@ def _parse(argv: Sequence[str]) -> argparse.Namespace:
     )
     parser.add_argument("--version", action="version", version=f"lrsg-mpi {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND")
-    if not argv or (argv[0].startswith("-") and argv[0] not in ("-h", "--help", "--version")):
+    first = argv[0] if argv else "-"
+    is_problem = first.endswith("diffusion") or "." in first
+    if is_problem or (first.startswith("-") and first not in ("-h", "--help", "--version")):
         argv = ["solve", *argv]
     for name, purpose in COMMANDS.items():
         command = commands.add_parser(

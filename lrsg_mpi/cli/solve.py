@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import os
 import sys
 from dataclasses import fields
 from difflib import get_close_matches
@@ -88,6 +89,8 @@ def _problem(args: argparse.Namespace) -> "Problem":
         raise InputError(
             f"{args.problem!r} is neither a benchmark ({', '.join(_BENCHMARKS)}) nor a file.{nearest}"
         )
+    if Path(args.problem).suffix.lower() in (".h5", ".hdf5"):
+        raise InputError(f"{args.problem} is a result, not a problem file. Read it with `lrsg report`.")
     for name in given:
         raise InputError(
             f"--{name.replace('_', '-')} belongs to the benchmarks. Edit {args.problem} instead."
@@ -111,6 +114,13 @@ def _check_files(args: argparse.Namespace) -> None:
         check_writable(args.output, args.force)
 
 
+def _keep_stdout_for_json() -> None:
+    """Send what PETSc prints, such as `-log_view` when the program ends, to stderr."""
+    if sys.stdout is sys.__stdout__:
+        sys.stdout = os.fdopen(os.dup(1), "w")
+        os.dup2(2, 1)
+
+
 def run(args: argparse.Namespace, group: "Group") -> int:
     overrides = _given(args, tuple(field.name for field in fields(Options)))
     with group.together():
@@ -118,6 +128,8 @@ def run(args: argparse.Namespace, group: "Group") -> int:
         if group.is_root:
             _check_files(args)
         problem = _problem(args)
+    if args.json and (args.petsc_options or problem.options.petsc_options or os.environ.get("PETSC_OPTIONS")):
+        _keep_stdout_for_json()
     from lrsg_mpi.api import solve
     from lrsg_mpi.cli.summary_text import format_summary
 

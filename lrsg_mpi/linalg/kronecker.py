@@ -33,7 +33,8 @@ class KroneckerOperator:
         self.halo = self.pattern.halo
         self.rhs = LowRank(system.rhs_y, system.rhs_z)
         triangle = triangular_factor(system.rhs_z)
-        self.rhs_norm = math.sqrt(self.group.total(np.square(system.rhs_y @ triangle.T).sum()))
+        with np.errstate(over="ignore"):  # the driver refuses such sizes
+            self.rhs_norm = math.sqrt(self.group.total(np.square(system.rhs_y @ triangle.T).sum()))
 
     @cached_property
     def chaos_rows(self) -> ChaosRows:

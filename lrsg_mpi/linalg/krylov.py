@@ -22,7 +22,7 @@ class NotDefinite(InputError):
         super().__init__(
             "The Galerkin system is not positive definite: the random part of the coefficient is too large "
             "for its mean. Lower sigma (or the variables' ranges), the number of terms or the degree; "
-            "with your own matrices, check their signs and scales."
+            "or check for a negative reaction, or the signs of your own matrices."
         )
 
 

@@ -44,6 +44,8 @@ class MeanProblem:
         data /= self.scale
         self.matrix = SparseRows(operator.pattern, data)
         self.dtype: DTypeLike = np.float32
+        self.fallback = ""  # what replaced the default preconditioner
+        self._anisotropic = False
         self._cycles: dict[DTypeLike, VCycle] = {}
         self._panels = Workspace(operator.halo.extent, self.dtype)
         # Wide enough for one message to serve many columns, narrow enough to stay in the cache.
@@ -57,7 +59,9 @@ class MeanProblem:
 
     @cached_property
     def levels(self) -> list[Level]:
-        return self.operator.backend.levels(self._global_rows(), self.operator.system.symmetric)
+        return self.operator.backend.levels(
+            self._global_rows(), self.operator.system.symmetric, anisotropic=self._anisotropic
+        )
 
     @cached_property
     def _column_solver(self) -> Callable[[Array], Array] | None:
@@ -73,10 +77,25 @@ class MeanProblem:
             return self._each_column
         if self.dtype not in self._cycles:
             operator = self.operator
+            gauss_seidel = operator.system.symmetric and not self._anisotropic
             self._cycles[self.dtype] = VCycle(
-                self.matrix, self.levels, operator.backend, operator.system.symmetric, self.dtype
+                self.matrix, self.levels, operator.backend, gauss_seidel, self.dtype
             )
         return self._cycles[self.dtype]
+
+    def strengthen(self) -> bool:
+        """Move to a more robust preconditioner, if there is one and the user chose none. Collective."""
+        if self.by_columns:
+            return False
+        if self.operator.system.symmetric and not self._anisotropic:
+            self._anisotropic, self.fallback = True, "AMG along the strong connections, with ILU smoothing"
+            del self.levels
+        elif found := self.operator.backend.last_resort(self._global_rows(), self.operator.system.symmetric):
+            self.fallback, self._column_solver = found
+        else:
+            return False
+        self._cycles.clear()
+        return True
 
     def _each_column(self, b: Array, x: Array) -> None:
         assert self._column_solver is not None

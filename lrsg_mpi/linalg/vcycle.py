@@ -21,21 +21,26 @@ _LARGEST_DENSE = 1500  # where coarsening stalls above this, the last level is o
 @dataclass
 class _Stage:
     matrix: SparseRows
-    symmetric: bool
+    gauss_seidel: bool
     work: Workspace
     restrictor: SparseRows | None = None  # negated: smoothers give A x - b
     prolongator: SparseRows | None = None
 
     @cached_property
     def smoother(self) -> Smoother:
-        return (GaussSeidel if self.symmetric else IncompleteLU)(self.matrix, self.work.dtype)
+        return (GaussSeidel if self.gauss_seidel else IncompleteLU)(self.matrix, self.work.dtype)
 
 
 class VCycle:
     """A V(1, 1) cycle on a backend's levels. Creating it is collective; `prepare` is local."""
 
     def __init__(
-        self, finest: SparseRows, levels: Sequence[Level], backend: Backend, symmetric: bool, dtype: DTypeLike
+        self,
+        finest: SparseRows,
+        levels: Sequence[Level],
+        backend: Backend,
+        gauss_seidel: bool,
+        dtype: DTypeLike,
     ) -> None:
         self._group = backend.group
         offsets = [self._group.offsets(level.matrix.shape[0]) for level in levels]
@@ -43,7 +48,7 @@ class VCycle:
         extent = 0  # of the blocks that the finer level's prolongator reads
         for depth, level in enumerate(levels):
             matrix = SparseRows.distribute(level.matrix, offsets[depth], backend) if depth else finest
-            stage = _Stage(matrix, symmetric, Workspace(max(extent, matrix.pattern.halo.extent), dtype))
+            stage = _Stage(matrix, gauss_seidel, Workspace(max(extent, matrix.pattern.halo.extent), dtype))
             if level.prolongator is not None and level.restrictor is not None:
                 stage.restrictor = SparseRows.distribute(-level.restrictor, offsets[depth], backend).astype(
                     dtype

@@ -24,9 +24,9 @@ class Corrector:
 
     def __init__(self, mean: MeanProblem) -> None:
         self._mean, self._operator = mean, mean.operator
-        self._set_precision()
+        self._prepare()
 
-    def _set_precision(self) -> None:
+    def _prepare(self) -> None:
         operator, mean = self._operator, self._mean
         self._work = Workspace(operator.halo.extent, mean.dtype)
         self._solver = Krylov(
@@ -66,13 +66,12 @@ class Corrector:
         for start in starts:
             columns = slice(start, min(start + mean.panel_width, count))
             if not self._solve(block, columns, target, careful and not start):
-                mean.dtype = np.float64
-                self._set_precision()
-                return self.correct(residual, gram, error, careful=False)
+                self._prepare()
+                return self.correct(residual, gram, error, careful=careful)
         return block, directions
 
     def _solve(self, block: Array, columns: slice, target: float, check: bool) -> bool:
-        """Replace some columns of `block` by their solution. False if single precision failed."""
+        """Replace some columns of `block` by their solution. False if the preconditioner had to change."""
         rows, count = self._operator.rows, columns.stop - columns.start
         single = self._mean.dtype == np.float32
         b, x = self._mean.panels(count)
@@ -80,15 +79,21 @@ class Corrector:
         norm = self._solver.norm(b)
         given = b.copy() if check and single else None
         x.fill(0)
+        goal = min(target, 0.9 * norm)
         try:
-            left = self._solver.improve(x, b, min(target, 0.9 * norm), _MOST_CYCLES, norm=norm)
+            left = self._solver.improve(x, b, goal, _MOST_CYCLES, norm=norm)
         except NotDefinite:
             if not single:
                 raise
+            self._mean.dtype = np.float64
             return False
-        if single and not left < math.inf:
+        if not left <= goal and self._mean.strengthen():
             return False
-        if given is not None and self._true_residual(x, given) > max(0.3 * norm, 2 * left):
+        if single and (
+            not left < math.inf
+            or (given is not None and self._true_residual(x, given) > max(0.3 * norm, 2 * left))
+        ):
+            self._mean.dtype = np.float64
             return False
         kernels.copy_columns(x, 0, block[:rows], columns.start)
         return True

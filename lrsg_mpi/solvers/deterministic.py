@@ -22,9 +22,14 @@ def solve_with_mean(mean: MeanProblem, weights: Array, rhs: Array, tol: float) -
     solver = Krylov(
         matrix.multiply, mean.precondition, operator.system.symmetric, operator.group, operator.rows, work, 30
     )
-    u, norm = allocate(operator.rows, 1), math.sqrt(operator.group.total(rhs @ rhs))
-    left = solver.improve(u, np.array(rhs, dtype=np.float64).reshape(-1, 1), tol * norm, 500)
-    return u[:, 0], left / (norm or 1.0)
+    norm = math.sqrt(operator.group.total(rhs @ rhs))
+    steps = 30 + round(-15 * math.log10(tol))
+    while True:
+        u = allocate(operator.rows, 1)
+        left = solver.improve(u, np.array(rhs, dtype=np.float64).reshape(-1, 1), tol * norm, steps)
+        # With other weights than the mean's, slow convergence is not the preconditioner's fault.
+        if left <= tol * norm or weights is not mean.weights or not mean.strengthen():
+            return u[:, 0], left / (norm or 1.0)
 
 
 def solve_deterministic(system: KroneckerSystem, backend: Backend, weights: Array, rhs: Array) -> Array:

@@ -1,6 +1,5 @@
 """From a Kronecker system to its factors: checks, coarse stage, preconditioner, method."""
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -19,6 +18,7 @@ from lrsg_mpi.solvers.full import require_full_room, solve_full
 from lrsg_mpi.solvers.lrp import solve_lrp
 from lrsg_mpi.solvers.multilevel import solve_multilevel
 from lrsg_mpi.solvers.pgd import solve_pgd
+from lrsg_mpi.solvers.scales import heaviest_column, rounding_floor, share_without_offset
 from lrsg_mpi.solvers.task import Outcome, Task
 from lrsg_mpi.status import Status
 
@@ -50,9 +50,21 @@ def run(task: Task, start: LowRank | None, coarse_system: CoarseSystem) -> Outco
         task.mean.cycle()
         if suspect is not None:
             check_suspect(task.mean, suspect)
-        floor = _rounding_floor(task) if task.tol < 1e-9 else 0.0
-    if task.tol >= floor:
+        if coarse_system is None and task.options.method != "multilevel":  # which tests it as it goes
+            solve_with_mean(task.mean, task.mean.weights, heaviest_column(operator), 1e-3)
+        share = share_without_offset(operator) if task.reserved_columns else 1.0
+        floor = rounding_floor(task.mean) if share * task.tol < 1e-9 else 0.0
+    aim = min(task.tol, max(share * task.tol, 100 * floor))
+    if task.tol >= floor and aim == task.tol:
         return _run_method(task, start, coarse_system)
+    if task.tol >= floor:
+        task.notes.append(
+            f"The right-hand side is mostly a constant offset, so the solve aimed at {aim:.1e}."
+        )
+        outcome = _run_method(replace(task, options=replace(task.options, tol=aim)), start, coarse_system)
+        if outcome.residual > task.tol:
+            return outcome
+        return replace(outcome, status=Status.CONVERGED, reason=task.within_tolerance(outcome.residual))
     # Short of what is attainable, which would take nearly full rank only to fail all the same.
     relaxed = replace(task.options, tol=min(max(1e-10, 100 * floor), 0.1))
     outcome = _run_method(replace(task, options=relaxed), start, coarse_system)
@@ -117,14 +129,3 @@ def _coarse_stage(task: Task, coarse_system: CoarseSystem) -> Array:
         if not group.is_root and isinstance(cycle, VCycle):
             cycle.prepare()  # needs no messages, so it can be done while rank 0 is busy
         return group.decide(find)[0]
-
-
-def _rounding_floor(task: Task) -> float:
-    """About the residual of the exact solution once it is rounded to double precision."""
-    operator, mean = task.operator, task.mean
-    group, rhs = operator.group, operator.rhs
-    # The right-hand side's heaviest chaos mode stands for all of it.
-    squares = ((rhs.z @ group.sum(rhs.y.T @ rhs.y)) * rhs.z).sum(axis=1)
-    u, _ = solve_with_mean(mean, mean.weights, rhs.y @ rhs.z[int(group.broadcast(squares.argmax()))], 1e-2)
-    diagonal = mean.scale * mean.matrix.data[operator.pattern.indices == operator.pattern.row_of_entries()]
-    return 0.2 * math.ulp(1.0) * math.sqrt(group.total(np.square(diagonal * u).sum())) / operator.rhs_norm

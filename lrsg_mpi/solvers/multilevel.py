@@ -115,7 +115,7 @@ class _Multilevel:
     def _finish_in_full_rank(self) -> Outcome:
         solution = self._problem.solution
         del self._problem, self._corrector
-        self._task.notes.append("The rank is high, so the method full finished the solve.")
+        self._task.notes.append("The method full finished the solve, as the working rank was high.")
         return solve_full(self._task, solution)
 
     def _enrich(self, count: int) -> None:

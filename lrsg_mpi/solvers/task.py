@@ -12,7 +12,11 @@ from lrsg_mpi.solvers.monitor import Monitor
 from lrsg_mpi.solvers.truncation import Truncation
 from lrsg_mpi.status import Status
 
-_ROUNDING = "the limit that rounding or the preconditioner sets. Use a larger tolerance"
+_ROUNDING = "the limit that rounding sets. Use a larger tolerance"
+_PRECONDITIONER = (
+    "a point where it no longer falls: the preconditioner fails on this problem, or it is singular. "
+    "Try the PETSc options '-pc_type lu' or '-pc_type hypre'"
+)
 _DEFAULT_ITERATIONS = {"multilevel": 500, "lrp": 50, "lrp-svd": 50, "pgd": 5000, "full": 2000}
 
 
@@ -82,6 +86,6 @@ class Task:
         cause = {
             Status.MAX_ITERATIONS: f"the limit of {self.max_iterations} iterations. Raise max-iterations",
             Status.MAX_RANK: f"the rank limit of {self.options.max_rank}. Raise max-rank",
-        }.get(otherwise, cause or _ROUNDING)
+        }.get(otherwise, cause or (_ROUNDING if residual < 1e-7 else _PRECONDITIONER))
         reason = f"The residual is {residual:.3g}, above the tolerance {self.tol:g}, at {cause}."
         return Outcome(solution, rank, residual, otherwise, reason)
