@@ -11,11 +11,13 @@ _HALF = LANES // 2
 
 @kernel
 def chaos_products(
-    indptr: Array, slots: Array, values: Array, u: Array, starts: Array, links: Array, weights: Array,
-    neighbours: Array, stencils: Array, columns: Array, sums: Array, out: Array,
+    indptr: Array, slots: Array, values: Array, u: Array, chunk_rows: int,
+    starts: Array, links: Array, weights: Array, neighbours: Array,
+    stencils: Array, columns: Array, sums: Array, out: Array,
 ) -> None:  # fmt: skip
     """Rows of `sum_l K_l U G_l^T`, whose entries' rows of U are `u[slots]`. Each lane holds one row.
 
+    If `chunk_rows` is not zero, u is one chunk of lanes wide, and each chunk has that many rows of it.
     `neighbours`, `stencils`, `columns` and `sums` are work space for sixteen rows' slots, K_l, U and result.
     """
     rows, terms = len(indptr) - 1, values.shape[1]
@@ -36,9 +38,10 @@ def chaos_products(
         for column in range(len(sums)):
             store(sums, column, 0, zeros(sums))
         for chunk in range(len(starts) - 1):
+            part, column = u[chunk * chunk_rows :], 0 if chunk_rows else chunk * LANES
             for j in range(depth):
-                transpose(u, neighbours[j], chunk * LANES, columns, j * LANES, 0)
-                transpose(u, neighbours[j, _HALF:], chunk * LANES, columns, j * LANES, _HALF)
+                transpose(part, neighbours[j], column, columns, j * LANES, 0)
+                transpose(part, neighbours[j, _HALF:], column, columns, j * LANES, _HALF)
             for task in range(starts[chunk], starts[chunk + 1]):
                 link = links[task]
                 s0 = s1 = s2 = s3 = zeros(sums)

@@ -60,13 +60,13 @@ class ChaosRows:
         sizes = (depth * len(parts), depth * LANES, chunks * LANES + 1)
         self._work = np.zeros((depth, LANES), np.int64), *(allocate(size, LANES) for size in sizes)
 
-    def _products(self, indptr: Array, slots: Array, values: Array, u: Array, out: Array) -> None:
-        chaos_products(indptr, slots, values, u, *self._tables, *self._work, out)
+    def _products(self, indptr: Array, slots: Array, u: Array, chunk_rows: int, out: Array) -> None:
+        chaos_products(indptr, slots, self._values, u, chunk_rows, *self._tables, *self._work, out)
 
     def apply(self, u: Array, out: Array) -> None:
         """The operator on a full block. Collective."""
         self._pattern.halo.exchange(u)
-        self._products(self._pattern.indptr, self._pattern.indices, self._values, u, out)
+        self._products(self._pattern.indptr, self._pattern.indices, u, 0, out)
 
     def of_factors(self, y: Array, z: Array) -> Iterator[Array]:
         """The operator on `y z^T`, in the slices of `row_pieces`. y has its ghost rows; blocks are reused.
@@ -80,11 +80,14 @@ class ChaosRows:
         width = -(-self._n_xi // LANES) * LANES
         zt = np.zeros((z.shape[1], width))
         zt[:, : self._n_xi] = z.T
+        # Chunk by chunk, so that writing and reading the window both run through memory in order.
+        zt = np.ascontiguousarray(zt.reshape(z.shape[1], width // LANES, LANES).transpose(1, 0, 2))
         most = min(max(int(indptr[piece.stop] - indptr[piece.start]) for piece in slices), len(y))
         middle = indices[indptr[slices[len(slices) // 2].start] : indptr[slices[len(slices) // 2].stop]]
         band = int(np.ptp(middle[middle < self._pattern.rows]))
         capacity = 2 * most + min(band, _WINDOW_BYTES // (8 * width))
-        window, out = allocate(capacity, width), allocate(slices[0].stop, self._n_xi)
+        window = allocate(capacity, width).reshape(-1, capacity, LANES)
+        out = allocate(slices[0].stop, self._n_xi)
         # When each row entered the window, on a clock that counts the window's places.
         entered = np.full(len(y), -2 * capacity, dtype=np.int64)
         missing, slots = np.empty(most, dtype=np.int64), np.empty(len(indices), dtype=np.uint32)
@@ -95,8 +98,10 @@ class ChaosRows:
             entries = slice(indptr[piece.start], indptr[piece.stop])
             count = place_rows(indices[entries], entered, clock, most, capacity, missing, slots[entries])
             count = int(count)
-            np.matmul(y[missing[:count], : len(zt)], zt, out=window[clock % capacity :][:count])
+            np.matmul(y[missing[:count], : z.shape[1]], zt, out=window[:, clock % capacity :][:, :count])
             clock += count
             rows = out[: piece.stop - piece.start]
-            self._products(indptr[piece.start : piece.stop + 1], slots, self._values, window, rows)
+            self._products(
+                indptr[piece.start : piece.stop + 1], slots, window.reshape(-1, LANES), capacity, rows
+            )
             yield rows
