@@ -47,10 +47,10 @@ class Bench:
         best: Figures = {}
         unit: Figures = {"seconds": math.inf}
         for _ in range(1 if self.quick else 3):
+            if unit_level:
+                measured = checked(run_json([HERE / "unit.py", unit_level], self.processes))
+                unit = min(unit, measured, key=lambda run: run["seconds"])
             for name, command in commands.items():
-                if unit_level:
-                    measured = checked(run_json([HERE / "unit.py", unit_level], self.processes))
-                    unit = min(unit, measured, key=lambda run: run["seconds"])
                 if name not in best or best[name]["wall"] < _REPEAT_BELOW_SECONDS:
                     run = checked(command())
                     print(f"{name}: {run['wall']:.2f} s", file=sys.stderr)

@@ -194,7 +194,8 @@ def _warnings(options: Options, grid: CoarseGrid | None, comm: Any) -> list[str]
 
 
 def _unresolved_spread(operator: KroneckerOperator, parts: Discretisation, outcome: Outcome) -> list[str]:
-    if parts.chaos is None or not outcome.converged:
+    # A higher rank holds terms of second order, so those of first order are resolved.
+    if parts.chaos is None or not outcome.converged or outcome.rank > operator.terms + 1:
         return []
     share = random_share(operator, LowRank(outcome.working.y, outcome.working.z[:, : outcome.rank]))
     if share < 1e-14 or outcome.residual < _RESOLVED * share:

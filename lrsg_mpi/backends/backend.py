@@ -64,7 +64,7 @@ class Backend(ABC):
     def last_resort(
         self, matrix: sp.csr_matrix, symmetric: bool
     ) -> tuple[str, Callable[[Array], Array]] | None:
-        """The name of a preconditioner for when AMG fails, and its action on a column; None if there is none."""
+        """A preconditioner for when AMG fails: its name, and its action on a column. None if none fits."""
 
     def is_planar(self, matrix: sp.csr_matrix) -> bool:
         """Whether its stencils are as small as in 2D."""

@@ -1,6 +1,7 @@
 """The program: arguments in, exit status out."""
 
 import argparse
+import gc
 import sys
 import traceback
 from collections.abc import Sequence
@@ -118,3 +119,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         return int(done.code or 0)
     except (Exception, KeyboardInterrupt) as error:
         return _report(error, silently=rank != 0)
+
+
+def program() -> int:
+    """`main` as a process of its own."""
+    status = main()
+    gc.freeze()  # spares the exit its collections, which take 0.2 s
+    return status

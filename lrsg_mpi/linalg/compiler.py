@@ -24,19 +24,21 @@ def _numba_type(code: str, dimensions: int, contiguous: bool) -> Any:
 
 def _unpacker(kinds: Kinds) -> Any:
     """An intrinsic that reads the arguments back from the words of `Kernel.__call__`."""
-    arguments = types.Tuple([_numba_type(*kind) for kind in kinds])
+    arguments = types.Tuple([_numba_type(*kind[:3]) for kind in kinds])
 
     def emit(context: Any, builder: Any, _signature: Any, given: Any) -> Any:
-        count = sum(1 + 2 * dimensions for _, dimensions, _ in kinds)
+        count = sum(1 + 2 * dimensions for _, dimensions, *_ in kinds)
         words = iter([builder.load(builder.gep(given[0], [ir.IntType(32)(i)])) for i in range(count)])
         values = []
-        for kind in arguments:
+        for kind, (*_, is_panel) in zip(arguments, kinds, strict=True):
             if not isinstance(kind, types.Array):
                 values.append(builder.bitcast(next(words), context.get_value_type(kind)))
                 continue
             array = context.make_array(kind)(context, builder)
             data = builder.inttoptr(next(words), array.data.type)
             shape, strides = ([next(words) for _ in range(kind.ndim)] for _ in range(2))
+            if is_panel:
+                shape[-1] = shape[-1].type(lanes.LANES)
             itemsize = context.get_abi_sizeof(context.get_data_type(kind.dtype))
             context.populate_array(
                 array, data=data, shape=shape, strides=strides, itemsize=itemsize, meminfo=None

@@ -3,14 +3,14 @@
 import numpy as np
 
 from lrsg_mpi.arrays import Array
-from lrsg_mpi.linalg.jit import kernel
+from lrsg_mpi.linalg.jit import kernel, panel_kernel
 from lrsg_mpi.linalg.lanes import LANES, fma, load, store, zeros
 
 TERM_GROUP = 4  # terms that share one read of the block; their sums fill the vector registers
 _SUM_CHUNK = 4096  # single-precision partial sums stay accurate over this many entries
 
 
-@kernel
+@panel_kernel
 def multiply(indptr: Array, indices: Array, data: Array, x: Array, out: Array, add: bool) -> None:
     """`out = A x`, or `out += A x`."""
     for row in range(len(indptr) - 1):
@@ -21,7 +21,7 @@ def multiply(indptr: Array, indices: Array, data: Array, x: Array, out: Array, a
             store(out, row, column, total)
 
 
-@kernel
+@panel_kernel
 def excess(indptr: Array, indices: Array, data: Array, x: Array, b: Array, out: Array) -> None:
     """`out = A x - b`."""
     for row in range(len(indptr) - 1):
@@ -32,7 +32,7 @@ def excess(indptr: Array, indices: Array, data: Array, x: Array, b: Array, out: 
             store(out, row, column, total)
 
 
-@kernel
+@panel_kernel
 def sweep(
     indptr: Array, indices: Array, data: Array, scale: Array, b: Array, x: Array, backward: bool
 ) -> None:

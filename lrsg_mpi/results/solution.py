@@ -64,6 +64,12 @@ class Solution:
         self.quantities = {
             name: Quantity(name, z @ group.sum(weights @ y), chaos) for name, weights in functionals.items()
         }
+        if group.size > 1:
+            _ = self._largest  # now, so that `if rank == 0: print(as_dict())` does not hang
+
+    @cached_property
+    def _largest(self) -> list[float]:
+        return [self._group.max(x.max(initial=-math.inf)) for x in statistics.moments(self._y, self.z)]
 
     def __repr__(self) -> str:
         return (
@@ -208,10 +214,9 @@ class Solution:
         return fields if rows.ndim == 2 else fields[0]
 
     def as_dict(self) -> dict[str, Any]:
-        """The summary that `lrsg solve --json` prints. Collective."""
+        """The summary that `lrsg solve --json` prints."""
         summary = asdict(self._summary)
         options = summary["options"]
-        largest = [self._group.max(x.max(initial=-math.inf)) for x in statistics.moments(self._y, self.z)]
         return strict_json(
             {
                 "title": summary["title"],
@@ -227,8 +232,8 @@ class Solution:
                 "degree": self._chaos.degree if self._chaos else None,
                 "variables": list(self.variables),
                 "storage_ratio": self.rank * (self.n_x + len(self.z)) / (self.n_x * len(self.z)),
-                "max_mean": largest[0],
-                "max_variance": largest[1],
+                "max_mean": self._largest[0],
+                "max_variance": self._largest[1],
                 "quantities": {name: describe(quantity) for name, quantity in self.quantities.items()},
             }
         )

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from lrsg_mpi.arrays import Array
+from lrsg_mpi.linalg.blocks import pieces
 from lrsg_mpi.linalg.kronecker import KroneckerOperator
 from lrsg_mpi.linalg.krylov import NotDefinite
 from lrsg_mpi.linalg.mean import MeanProblem
@@ -36,12 +37,15 @@ def check_diagonal(operator: KroneckerOperator) -> Array | None:
     system, group = operator.system, operator.group
     if not (system.elliptic or system.symmetric):
         return None
-    diagonals = system.values[np.flatnonzero(operator.pattern.indices == operator.pattern.row_of_entries())]
+    entries = np.flatnonzero(operator.pattern.indices == operator.pattern.row_of_entries())
     bounds = np.array([abs(matrix).sum(axis=1).max() for matrix in system.stochastic])
     first = 2 * system.stochastic[0].diagonal() - np.ravel(abs(system.stochastic[0]).sum(axis=1))
-    spread = np.abs(diagonals[:, 1:]) * bounds[1:]
-    if not group.any((diagonals[:, 0] * first.min() * (1 - _NEARLY_SINGULAR) <= spread.sum(axis=1)).any()):
+    margin = first.min() * (1 - _NEARLY_SINGULAR)
+    parts = (system.values[entries[piece]] for piece in pieces(len(entries), 8 * operator.terms))
+    if not group.any(any((margin * part[:, 0] <= np.abs(part[:, 1:]) @ bounds[1:]).any() for part in parts)):
         return None  # Gershgorin's discs stay positive
+    diagonals = system.values[entries]
+    spread = np.abs(diagonals[:, 1:]) * bounds[1:]
     size = np.maximum(np.abs(diagonals[:, 0]), 1e-300)
     candidates = []
     for order in (1, 2, np.inf):
