@@ -2,7 +2,7 @@
 
 Whole commands are timed from start to exit, with warm kernel caches, in units (see unit.py) that are
 measured in turn with them; the best of three of each counts. Writes speed.md, speed.png and speed.json.
-Sections that are not run keep their figures from FOLDER/speed.json.
+Sections that are not run keep their figures from FOLDER/speed.json. `sampling` needs the extra `benchmark`.
 """
 
 import argparse

@@ -57,10 +57,10 @@ def _sizes(section: Figures) -> str:
 
 
 def _plain(section: Figures) -> str:
-    rows = [
-        [name, f"{run['seconds']:.1f}", _units(run["seconds"], section), _gigabytes(run), run["iterations"]]
-        for name, run in section["runs"].items()
-    ]
+    rows = []
+    for name, run in section["runs"].items():
+        seconds = run["seconds"]["iteration"]
+        rows.append([name, f"{seconds:.1f}", _units(seconds, section), _gigabytes(run), run["iterations"]])
     return _unit_line(section) + markdown_table(["case", "seconds", "units", "GB", "iterations"], rows)
 
 
@@ -155,7 +155,7 @@ def draw(figures: Figures, path: Path) -> None:
         }
         if plain := figures.get("plain"):
             bars |= {
-                f"{name}: plain PETSc": run["seconds"] / plain["unit"]["seconds"]
+                f"{name}: plain PETSc": run["seconds"]["iteration"] / plain["unit"]["seconds"]
                 for name, run in plain["runs"].items()
             }
         panels[f"Level {ours['level']}"] = dict(

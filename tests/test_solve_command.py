@@ -45,6 +45,11 @@ def test_bad_input_is_said_once_on_two_processes():
         )
 
 
+def test_what_petsc_prints_stays_out_of_the_json():
+    done = run_command("diffusion", "--level", 4, "--json", "--petsc-options", "-log_view")
+    assert json.loads(done.stdout)["converged"] and "PETSc Performance Summary" in done.stderr
+
+
 def test_no_arguments_solve_the_default_diffusion_problem():
     done = run_command()
     assert done.returncode == 0

@@ -83,9 +83,10 @@ def _text(report: dict[str, Any]) -> str:
         asked += [(f"P({name} < {e['limit']:.12g})", e) for e in quantity.get("below", [])]
         asked += [(f"{e['probability']:.12g} quantile of {name}", e) for e in quantity.get("quantiles", [])]
         for label, e in asked:
-            estimates.append(
-                [label, f"{e['value']:.6g}", f"{e['error']:.2g}", f"{e['low']:.6g} to {e['high']:.6g}"]
-            )
+            # Beside a large offset, six digits would hide the interval.
+            digits = next((n for n in range(6, 16) if f"{e['low']:.{n}g}" != f"{e['high']:.{n}g}"), 6)
+            value, low, high = (f"{e[key]:.{digits}g}" for key in ("value", "low", "high"))
+            estimates.append([label, value, f"{e['error']:.2g}", f"{low} to {high}"])
     if estimates:
         lines += ["", "From {samples:,} samples of the surrogate, seed {seed}".format(**report["sampling"])]
         lines += table([["estimate", "value", "standard error", "95% interval"], *estimates])

@@ -16,7 +16,7 @@ from lrsg_mpi.linalg.kernel_cache import cached_code
 from lrsg_mpi.linalg.lanes import LANES
 
 ENTRY = "lrsg_entry"
-# Of each argument: dtype code, dimensions (0: a number), C order, and whether rows are known to be LANES long.
+# Of each argument: dtype code, dimensions (0: a number), C order, and whether its rows are LANES long.
 Kinds = tuple[tuple[str, int, bool, bool], ...]
 
 
