@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from lrsg_mpi.cli.main import main
 from numpy.testing import assert_allclose, assert_array_equal
 from result_support import MESHES, linear_solution, solution_of
 from vtkmodules.util.numpy_support import vtk_to_numpy
@@ -11,6 +10,7 @@ from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
 from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
 from lrsg_mpi import InputError
+from lrsg_mpi.cli.main import main
 
 FORMATS = ["vtu", "xdmf"]
 

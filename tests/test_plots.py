@@ -2,13 +2,13 @@
 
 import numpy as np
 import pytest
-from lrsg_mpi.cli.main import main
 from matplotlib.figure import Figure
 from matplotlib.image import imread
 from numpy.testing import assert_allclose
 from result_support import chaos_of, linear_solution, mesh_record, solution_of
 
 from lrsg_mpi import InputError, Status, Uniform
+from lrsg_mpi.cli.main import main
 from lrsg_mpi.results import sections
 
 

@@ -13,10 +13,11 @@ from cluster_support import ROOT
 
 from lrsg_mpi import Diffusion, solve
 
-# An interpreter without PETSc, whose `-m venv` copies itself and which logs every other `-m`.
+# An interpreter without PETSc, whose `-m venv` copies itself and which logs `-m pip` and the program.
 PYTHON = """#!/bin/bash
 case "$1 $2" in
     "-m venv") mkdir -p "${!#}/bin" && cp "$0" "${!#}/bin/python" ;;
+    "-m compileall") ;;
     -m*) echo "$2 ${!#}" >>"$CALLS"; echo "output of $2" ;;
     *) [[ $2 != *petsc4py* ]] ;;
 esac
