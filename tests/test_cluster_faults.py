@@ -107,7 +107,5 @@ def test_64_processes_agree_with_one(tmp_path, name):
     )
     assert json.loads(job.stdout)["processes"] == 64
     assert verify(result, samples=0).passed, "the residual, recomputed on one process"
-    # The tolerance bounds the residual. With convection it leaves an error well above itself.
-    error = distance(alone, solve(problem, tol=1e-3 * problem.options.tol))
-    assert distance(shared, alone) <= max(problem.options.tol, 0.1 * error)
+    assert distance(shared, alone) <= problem.options.tol
     assert shared.iterations <= 1.5 * alone.iterations

@@ -18,6 +18,8 @@ from lrsg_mpi.status import Status
 # Shares of the tolerance, which add in squares. What they leave is spent on the final compression.
 _INSIDE = 0.35
 _OUTSIDE = 0.8
+# Lifted Dirichlet data inflates ||F||. Going further keeps results within the tolerance of each other.
+_INSIDE_WHEN_LIFTED = 0.04
 _SLOW = 0.35  # plain corrections that contract worse than this are worth a Krylov method's memory
 _SINGLE = 3e-7  # a single-precision residual is good to this share of its largest value
 _PATIENCE = 60
@@ -34,6 +36,7 @@ class _Multilevel:
         self._task, self._operator = task, task.operator
         self._corrector = Corrector(task.mean)
         self._goal = task.tol  # lowered if the exact residual shows that the estimate was too kind
+        self._inside = _INSIDE_WHEN_LIFTED if task.reserved_columns else _INSIDE
         self._contraction = 0.05
         self._accelerate = False
         self._careful = True
@@ -59,7 +62,7 @@ class _Multilevel:
                     return self._finish_in_full_rank()
                 self._enrich(count)
                 best, idle = math.inf, 0
-            elif not lacking and inside <= _INSIDE * goal:
+            elif not lacking and inside <= self._inside * goal:
                 outcome, checks = self._conclude(Status.STAGNATED), checks + 1
                 if outcome.status is not Status.STAGNATED or checks == 3:
                     return outcome
@@ -68,7 +71,7 @@ class _Multilevel:
             elif self._full_is_cheaper(self._problem.solution.rank):
                 return self._finish_in_full_rank()
             else:
-                self._iterate(max(_INSIDE * goal, 0.2 * outside))
+                self._iterate(max(self._inside * goal, 0.2 * outside))
                 best, idle = (inside, 0) if inside < 0.9 * best else (best, idle + 1)
 
     def _conclude(self, otherwise: Status) -> Outcome:
@@ -83,7 +86,7 @@ class _Multilevel:
         error = max(min(0.5 * self._contraction, 0.25) * before, 0.5 * enough)
         problem.step(
             error,
-            (_INSIDE * self._goal, _OUTSIDE * self._goal),
+            (self._inside * self._goal, _OUTSIDE * self._goal),
             accelerate=self._accelerate,
             careful=self._careful,
         )
@@ -94,7 +97,9 @@ class _Multilevel:
             self._accelerate = True
             self._require_room(problem.solution.rank)
         self._peak = max(self._peak, problem.inside)
-        if _SINGLE * self._peak > _INSIDE * self._goal and problem.inside < max(1e-4 * self._peak, enough):
+        if _SINGLE * self._peak > self._inside * self._goal and problem.inside < max(
+            1e-4 * self._peak, enough
+        ):
             problem.recompute(np.float64)
             self._false_starts += problem.inside > 0.1 * self._peak
             self._peak = problem.inside
