@@ -20,7 +20,7 @@ def draw_mean_solutions(path: Path) -> None:
         x, y, mean = mean_on_grid(ConvectionDiffusion(level=6, nu=1 / inverse, terms=5))
         surface = figure.add_subplot(2, 3, column + 1, projection="3d")
         surface.plot_surface(x, y, mean, cmap="coolwarm", rcount=65, ccount=65, linewidth=0)
-        surface.view_init(25, 55)
+        surface.view_init(25, 120)
         surface.set(
             title=f"nu = 1/{inverse}",
             xlabel="x",
