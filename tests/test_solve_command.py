@@ -135,3 +135,12 @@ def test_the_paper_script_resumes(tmp_path):
     assert first.returncode == 0 and first.stderr.count("within the tolerance") == 4
     assert "| 1e-5, M = 5 | 25 |" in first.stdout
     assert (second.stdout, second.stderr) == (first.stdout, "")
+
+
+def test_a_reader_that_leaves_early_does_not_change_the_exit_status():
+    reading, writing = os.pipe()
+    os.close(reading)
+    command = [sys.executable, "-m", "lrsg_mpi", "solve", "--level", "3", "--backend", "serial", "--quiet"]
+    with os.fdopen(writing, "w") as closed_pipe:
+        job = subprocess.run(command, stdout=closed_pipe, stderr=subprocess.PIPE, text=True, timeout=120)
+    assert (job.returncode, job.stderr) == (0, "")

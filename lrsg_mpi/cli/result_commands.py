@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.backends.group import Group
+from lrsg_mpi.cli.pipes import reader_may_leave
 from lrsg_mpi.errors import InputError
 from lrsg_mpi.results.output import PathLike, check_writable, printable
 
@@ -125,10 +126,7 @@ def run_on_root(args: Namespace, group: Group, work: Callable[["Solution", Names
                 solution = load(args.file)
             for doubt in doubts:
                 say(f"warning: {doubt.message}")
-            try:
+            with reader_may_leave():
                 work(solution, args)
-                sys.stdout.flush()
-            except BrokenPipeError:  # as under `| head`; what is still buffered must not fail again at exit
-                os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             status = NOT_CONVERGED if any(doubt.category is RuntimeWarning for doubt in doubts) else 0
     return int(group.max(status))

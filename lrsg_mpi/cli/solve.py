@@ -9,6 +9,7 @@ from difflib import get_close_matches
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from lrsg_mpi.cli.pipes import reader_may_leave
 from lrsg_mpi.cli.progress import showing_progress
 from lrsg_mpi.errors import InputError
 from lrsg_mpi.options import BACKENDS, METHODS, Options
@@ -153,5 +154,6 @@ def run(args: argparse.Namespace, group: "Group") -> int:
             print(f"lrsg: warning: {warning}", file=sys.stderr)
         if not solution.converged:
             print(f"lrsg: not converged. {solution.reason}", file=sys.stderr)
-        print(json.dumps(summary, allow_nan=False) if args.json else format_summary(summary), flush=True)
+        with reader_may_leave():
+            print(json.dumps(summary, allow_nan=False) if args.json else format_summary(summary))
     return 0 if solution.converged else 3
