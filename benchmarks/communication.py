@@ -107,9 +107,9 @@ class Tally:
         log, build = PETSc.Log, PetscBackend.levels
         log.begin()
 
-        def levels(*arguments: Any) -> Any:
+        def levels(*arguments: Any, **options: Any) -> Any:
             with log.Event("levels") as event:
-                built = build(*arguments)
+                built = build(*arguments, **options)
             info = event.getPerfInfo()
             self.add(messages=info["numMessages"], bytes=info["messageLength"])
             self.add(collectives=info["numReductions"], reductions=info["numReductions"])

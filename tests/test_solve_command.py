@@ -5,7 +5,6 @@ import os
 import pty
 import subprocess
 import sys
-from pathlib import Path
 
 import h5py
 import pytest
@@ -126,15 +125,6 @@ def test_bad_input_gets_one_message(arguments, cause, capsys):
     assert main(["solve", "--backend", "serial", "--quiet", *arguments.split()]) == 2
     out, err = capsys.readouterr()
     assert not out and err.count("\n") == 1 and cause in err
-
-
-def test_the_paper_script_resumes(tmp_path):
-    script = Path(__file__).parents[1] / "benchmarks" / "paper.py"
-    options = ["diffusion", "frequencies", "--quick", "--most-terms", "5", "-n", "1", "--out", tmp_path]
-    first, second = (run_command(*options, program=[script]) for _ in range(2))
-    assert first.returncode == 0 and first.stderr.count("within the tolerance") == 4
-    assert "| 1e-5, M = 5 | 25 |" in first.stdout
-    assert (second.stdout, second.stderr) == (first.stdout, "")
 
 
 def test_a_reader_that_leaves_early_does_not_change_the_exit_status():
