@@ -77,14 +77,8 @@ def solve(
         with monitor.phase("assembly"):
             parts = problem.discretise(group)
             operator = KroneckerOperator(parts.system, backend)
-            task = Task(
-                operator,
-                MeanProblem(operator),
-                options,
-                monitor,
-                truncation,
-                int(group.any(parts.fixed_values.any())),
-            )
+            lifted = group.any(parts.fixed_values.any())
+            task = Task(operator, MeanProblem(operator), options, monitor, truncation, int(lifted))
         coarse_system = partial(problem.coarse_system, grid, parts) if grid else None
         if checkpoint is None:
             outcome = driver.run(task, None, coarse_system)
@@ -102,9 +96,9 @@ def solve(
         notes = parts.notes + _notes(task, outcome, grid)
         warnings = parts.warnings + backend.warnings() + _warnings(options, grid, comm)
         warnings += _unresolved_spread(operator, parts, outcome)
-        energy = _energy(operator, parts, outcome)
+        energy = _energy(operator, outcome) if parts.system.symmetric and not lifted else None
         del task, operator, coarse_system
-        factors = _with_boundary(parts, outcome, group)
+        factors = _with_boundary(parts, outcome, group, lifted)
         history = [*monitor.history[:-1], (monitor.iterations, factors.rank, outcome.residual)]
         summary = Summary(
             title=problem.title,
@@ -206,20 +200,18 @@ def _unresolved_spread(operator: KroneckerOperator, parts: Discretisation, outco
     ]
 
 
-def _energy(operator: KroneckerOperator, parts: Discretisation, outcome: Outcome) -> float | None:
+def _energy(operator: KroneckerOperator, outcome: Outcome) -> float | None:
     """`sqrt(<F, U>)`, which is the energy norm for a symmetric problem with zero Dirichlet data."""
-    if operator.group.any(parts.fixed_values.any()) or not parts.system.symmetric:
-        return None
     y, z = outcome.working.y[: operator.rows, : outcome.rank], outcome.working.z[:, : outcome.rank]
     product = operator.group.total(np.sum((operator.rhs.y.T @ y) * (operator.rhs.z.T @ z)))
     return math.sqrt(product) if product >= 0 else None
 
 
-def _with_boundary(parts: Discretisation, outcome: Outcome, group: Group) -> LowRank:
+def _with_boundary(parts: Discretisation, outcome: Outcome, group: Group, lifted: bool) -> LowRank:
     """The result's columns on all nodes. Dirichlet data is one more column, unless z spans the constant."""
     rows, rank = parts.system.rows, outcome.rank
     z, constant = outcome.working.z[:, :rank], np.eye(parts.system.n_xi, 1)
-    if group.any(parts.fixed_values.any()) and group.max(np.abs(z @ z[0] - constant[:, 0]).max()) > 1e-14:
+    if lifted and group.max(np.abs(z @ z[0] - constant[:, 0]).max()) > 1e-14:
         z = np.hstack([z, constant])
     y = np.zeros((len(parts.nodes), z.shape[1]))
     y[:rows, :rank] = outcome.working.y[:rows, :rank]

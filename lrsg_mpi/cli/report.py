@@ -46,12 +46,10 @@ def _gather(solution: "Solution", args: Namespace) -> dict[str, Any]:
         report["quantities"] = {quantity.name: describe(quantity) for quantity in quantities}
     for quantity in quantities:
         entry = report["quantities"][quantity.name]
-        if args.exceed:
-            estimate = quantity.exceedance(args.exceed, **report["sampling"])
-            entry["exceedance"] = _entries("limit", args.exceed, estimate)
-        if args.below:
-            estimate = quantity.exceedance(args.below, below=True, **report["sampling"])
-            entry["below"] = _entries("limit", args.below, estimate)
+        for key, limits in (("exceedance", args.exceed), ("below", args.below)):
+            if limits:
+                estimate = quantity.exceedance(limits, below=key == "below", **report["sampling"])
+                entry[key] = _entries("limit", limits, estimate)
         if args.quantile:
             estimate = quantity.quantile(args.quantile, **report["sampling"])
             entry["quantiles"] = _entries("probability", args.quantile, estimate)

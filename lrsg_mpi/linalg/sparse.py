@@ -36,6 +36,9 @@ class Pattern:
     def row_of_entries(self) -> Array:
         return np.repeat(np.arange(self.rows, dtype=np.uint32), np.diff(self.indptr))
 
+    def diagonal_entries(self) -> Array:
+        return np.flatnonzero(self.indices == self.row_of_entries())
+
 
 @dataclass
 class SparseRows:

@@ -156,7 +156,7 @@ class Checkpoint:
         """Replace the file atomically. `factors.y` may have ghost rows after this process's own."""
         started = time.monotonic()
         y = factors.y[: len(self._places)]
-        has_y = bool(self.group.max(bool(y.any())))
+        has_y = self.group.any(y.any())
 
         def fill(file: Any) -> None:
             run = {name: getattr(self.options, name) for name in ("method", "coarse_level", "max_rank")}

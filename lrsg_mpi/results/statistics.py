@@ -6,6 +6,7 @@ The mean is column 0. A variance, whole or partial, is a sum of squares over som
 import numpy as np
 
 from lrsg_mpi.arrays import Array
+from lrsg_mpi.linalg.bases import triangular_factor
 from lrsg_mpi.results.row_blocks import blocks, for_each_block
 
 ROUNDING = 1e-14  # a spread this far below the mean is noise of the factorisation, and counts as zero
@@ -21,7 +22,7 @@ def fluctuation(z: Array) -> Array:
 
 def _reduced(rows: Array) -> Array:
     """At most r rows with the same Gram matrix. Unlike that matrix, they keep small variances accurate."""
-    return np.asarray(np.linalg.qr(rows, mode="r")) if len(rows) > rows.shape[1] else rows
+    return triangular_factor(rows) if len(rows) > rows.shape[1] else rows
 
 
 def _squares(block: Array) -> Array:

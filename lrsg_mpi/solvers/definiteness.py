@@ -37,7 +37,7 @@ def check_diagonal(operator: KroneckerOperator) -> Array | None:
     system, group = operator.system, operator.group
     if not (system.elliptic or system.symmetric):
         return None
-    entries = np.flatnonzero(operator.pattern.indices == operator.pattern.row_of_entries())
+    entries = operator.pattern.diagonal_entries()
     bounds = np.array([abs(matrix).sum(axis=1).max() for matrix in system.stochastic])
     first = 2 * system.stochastic[0].diagonal() - np.ravel(abs(system.stochastic[0]).sum(axis=1))
     margin = first.min() * (1 - _NEARLY_SINGULAR)

@@ -23,7 +23,7 @@ def rounding_floor(mean: MeanProblem) -> float:
     """About the relative residual of the exact solution once it is rounded to double precision."""
     operator = mean.operator
     u, _ = solve_with_mean(mean, mean.weights, heaviest_column(operator), 1e-2)
-    diagonal = mean.scale * mean.matrix.data[operator.pattern.indices == operator.pattern.row_of_entries()]
+    diagonal = mean.scale * mean.matrix.data[operator.pattern.diagonal_entries()]
     return (
         0.2
         * math.ulp(1.0)
