@@ -23,6 +23,8 @@ from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
+from runs import checked, run_json
+
 from lrsg_mpi.backends.launcher import world_group
 from lrsg_mpi.backends.threads import default_thread_environment
 
@@ -153,18 +155,7 @@ def memory_here(level: int) -> Any:
 
 
 def launched(task: str, level: int, processes: int) -> Any:
-    command = [
-        "mpirun",
-        "-n",
-        str(processes),
-        sys.executable,
-        __file__,
-        task,
-        "--level",
-        str(level),
-        "--here",
-    ]
-    return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout)
+    return checked(run_json([__file__, task, "--level", level, "--here"], processes))["found"]
 
 
 def print_memory(level: int, counts: list[int]) -> None:
@@ -295,7 +286,7 @@ def main() -> None:
     default_thread_environment()
     if args.here:
         if found := (count_here if args.task == "count" else memory_here)(args.level):
-            print(json.dumps(found))
+            print(json.dumps({"found": found}))
     elif args.task == "count":
         print(json.dumps([launched("count", args.level, processes) for processes in args.processes]))
     elif args.task == "memory":

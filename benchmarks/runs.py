@@ -34,6 +34,12 @@ def run_json(
     return json.loads(done.stdout) | {"wall": wall}
 
 
+def checked(run: dict[str, Any]) -> dict[str, Any]:
+    if "error" in run or not run.get("converged", True):
+        raise SystemExit(f"A benchmark run failed: {run.get('error') or run.get('reason', 'not converged')}")
+    return run
+
+
 def lrsg_solve(
     arguments: Sequence[object], processes: int, env: dict[str, str] | None = None
 ) -> dict[str, Any]:

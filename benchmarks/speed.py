@@ -14,7 +14,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from runs import HERE, benchmark_arguments, load_results, lrsg_solve, machine, run_json, save_results
+from runs import HERE, benchmark_arguments, checked, load_results, lrsg_solve, machine, run_json, save_results
 from speed_report import draw, write_tables
 from tetrahedra import write_problem
 
@@ -56,12 +56,6 @@ class Bench:
                     print(f"{name}: {run['wall']:.2f} s", file=sys.stderr)
                     best[name] = min(best.get(name, run), run, key=lambda run: run["wall"])
         return {"runs": best, "unit": unit if unit_level else None, "level": unit_level}
-
-
-def checked(run: Figures) -> Figures:
-    if "error" in run or not run.get("converged", True):
-        raise SystemExit(f"A benchmark run failed: {run.get('error') or run.get('reason', 'not converged')}")
-    return run
 
 
 def headline(bench: Bench) -> Figures:

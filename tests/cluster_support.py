@@ -1,17 +1,14 @@
 """Jobs that a test can signal, and comparing their answers."""
 
-import os
-import subprocess
-import sys
 import time
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
 import psutil
+from support import start_command
 
 ROOT = Path(__file__).parents[1]
-ENVIRONMENT = dict(os.environ)  # before any test starts MPI in this process
 
 
 def kill(job):
@@ -27,10 +24,8 @@ def kill(job):
 @contextmanager
 def started(*arguments, processes, fault=None, ranks="0"):
     """A running `mpirun -n PROCESSES python -m lrsg_mpi ARGUMENTS`; see faulty_run.py for the faults."""
-    program = [ROOT / "tests" / "faulty_run.py", fault, ranks] if fault else ["-m", "lrsg_mpi"]
-    command = [str(word) for word in ("mpirun", "-n", processes, sys.executable, *program, *arguments)]
-    pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-    with subprocess.Popen(command, text=True, env=ENVIRONMENT, **pipes) as job:
+    program = [ROOT / "tests" / "faulty_run.py", fault, ranks] if fault else None
+    with start_command(*arguments, processes=processes, program=program) as job:
         try:
             yield job
         finally:
