@@ -195,8 +195,8 @@ def timing(owner: Any, name: str, seconds: Counter[str]) -> Iterator[None]:
 def measure_solve(level: int) -> dict[str, float]:
     """Processor seconds of the parts of a one-process solve and save, the best of three."""
     from lrsg_mpi import solve
-    from lrsg_mpi.results import hdf
     from lrsg_mpi.solvers import driver
+    from lrsg_mpi.storage import hdf
 
     runs = []
     for _ in range(3):

@@ -11,7 +11,7 @@ from lrsg_mpi import Diffusion, Options
 from lrsg_mpi.backends.group import Group
 from lrsg_mpi.backends.selection import select_backend
 from lrsg_mpi.backends.threads import limited_threads
-from lrsg_mpi.linalg import kernels
+from lrsg_mpi.kernels import loops
 from lrsg_mpi.linalg.blocks import allocate
 from lrsg_mpi.linalg.kronecker import KroneckerOperator
 from lrsg_mpi.linalg.lowrank import LowRank
@@ -76,7 +76,7 @@ def measure(operator: KroneckerOperator) -> dict[str, object]:
         "V-cycle": (lambda: cycle(b, x), cycle_bytes / memory, "bandwidth"),
         "mean matrix": (lambda: matrix.multiply(b, x), (8 * entries + 2 * b.nbytes) / memory, "bandwidth"),
         "vector update": (
-            lambda: kernels.combine(0.5, b.ravel(), 0.5, x.ravel()),
+            lambda: loops.combine(0.5, b.ravel(), 0.5, x.ravel()),
             3 * b.nbytes / memory,
             "bandwidth",
         ),

@@ -6,22 +6,22 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from lrsg_mpi.api import solve
     from lrsg_mpi.errors import InputError, Interrupted
-    from lrsg_mpi.fem.mesh import Mesh
     from lrsg_mpi.linalg.tensor import Tensor
     from lrsg_mpi.options import Options
+    from lrsg_mpi.problem_files.reader import read_problem
     from lrsg_mpi.problems.benchmarks import ConvectionDiffusion, Diffusion
-    from lrsg_mpi.problems.matrices import MatrixProblem
+    from lrsg_mpi.problems.mesh import Mesh
     from lrsg_mpi.problems.pde import PDEProblem
     from lrsg_mpi.problems.pde_parts import Dirichlet, Flux, Integral, PointValue, Term
-    from lrsg_mpi.problems.problem_file import read_problem
     from lrsg_mpi.results.quantity import Quantity
-    from lrsg_mpi.results.result_file import load
-    from lrsg_mpi.results.solution import Solution
-    from lrsg_mpi.results.verification import verify
+    from lrsg_mpi.solution import Solution
     from lrsg_mpi.solvers.truncation import Truncation
     from lrsg_mpi.status import Status
     from lrsg_mpi.stochastic.distributions import Beta, Normal, TruncatedNormal, Uniform
     from lrsg_mpi.stochastic.random_field import RandomField
+    from lrsg_mpi.storage.result_file import load
+    from lrsg_mpi.systems.matrices import MatrixProblem
+    from lrsg_mpi.verification.verify import verify
 
 __version__ = "0.1.0"
 
@@ -60,18 +60,18 @@ __all__ = [
 _HOMES = {
     "api": ["solve"],
     "errors": ["InputError", "Interrupted"],
-    "fem.mesh": ["Mesh"],
+    "problems.mesh": ["Mesh"],
     "linalg.tensor": ["Tensor"],
     "options": ["Options"],
     "problems.benchmarks": ["ConvectionDiffusion", "Diffusion"],
-    "problems.matrices": ["MatrixProblem"],
+    "systems.matrices": ["MatrixProblem"],
     "problems.pde": ["PDEProblem"],
     "problems.pde_parts": ["Dirichlet", "Flux", "Integral", "PointValue", "Term"],
-    "problems.problem_file": ["read_problem"],
+    "problem_files.reader": ["read_problem"],
     "results.quantity": ["Quantity"],
-    "results.result_file": ["load"],
-    "results.solution": ["Solution"],
-    "results.verification": ["verify"],
+    "storage.result_file": ["load"],
+    "solution": ["Solution"],
+    "verification.verify": ["verify"],
     "solvers.truncation": ["Truncation"],
     "status": ["Status"],
     "stochastic.distributions": ["Beta", "Normal", "TruncatedNormal", "Uniform"],

@@ -19,20 +19,20 @@ from lrsg_mpi.backends.memory import peak_memory
 from lrsg_mpi.backends.selection import group_of, select_backend
 from lrsg_mpi.backends.threads import limited_threads
 from lrsg_mpi.errors import InputError
-from lrsg_mpi.linalg.kernel_cache import announcing_compilation
+from lrsg_mpi.kernels.kernel_cache import announcing_compilation
 from lrsg_mpi.linalg.kronecker import KroneckerOperator
 from lrsg_mpi.linalg.lowrank import LowRank
 from lrsg_mpi.linalg.mean import MeanProblem
 from lrsg_mpi.options import Options
 from lrsg_mpi.problems.problem import CoarseGrid, Discretisation, Problem
-from lrsg_mpi.results.signals import catching_signals
-from lrsg_mpi.results.solution import Solution
 from lrsg_mpi.results.summary import Step, Summary
+from lrsg_mpi.solution import Solution
 from lrsg_mpi.solvers import driver
 from lrsg_mpi.solvers.monitor import Monitor
 from lrsg_mpi.solvers.scales import random_share
 from lrsg_mpi.solvers.task import Outcome, Task
 from lrsg_mpi.solvers.truncation import Truncation
+from lrsg_mpi.storage.signals import catching_signals
 
 _RESOLVED = 0.02  # the residual's largest harmless share of what drives the fluctuations
 _COMPILING = "compiling kernels for this processor; later runs load them from the cache"
@@ -83,7 +83,7 @@ def solve(
         if checkpoint is None:
             outcome = driver.run(task, None, coarse_system)
         else:
-            from lrsg_mpi.results.checkpoint import Checkpoint
+            from lrsg_mpi.storage.checkpoint import Checkpoint
 
             record = problem.record(group)
             keeper = Checkpoint(

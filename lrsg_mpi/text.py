@@ -6,6 +6,8 @@ from pathlib import Path
 
 from lrsg_mpi.errors import InputError
 
+PathLike = str | os.PathLike[str]
+
 # UTF-32 comes first because its little-endian mark starts with that of UTF-16.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -17,7 +19,7 @@ _MARKS = (
 _WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace") for byte in range(128, 256)}
 
 
-def read_bytes(path: str | os.PathLike[str], *, limit: int | None = None) -> bytes:
+def read_bytes(path: PathLike, *, limit: int | None = None) -> bytes:
     """The contents of a file of at most `limit` bytes."""
     try:
         with Path(path).open("rb") as file:
@@ -62,6 +64,11 @@ def decode(data: bytes, source: object) -> str:
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def read_text(path: str | os.PathLike[str], *, limit: int | None = None) -> str:
+def read_text(path: PathLike, *, limit: int | None = None) -> str:
     """The text of a file of at most `limit` bytes; see `decode`."""
     return decode(read_bytes(path, limit=limit), path)
+
+
+def printable(text: str) -> str:
+    """Names come from files; their control characters must reach neither a terminal nor XML."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)

@@ -36,9 +36,9 @@ def bug():
 
 def install(fault):
     from lrsg_mpi.linalg.vcycle import VCycle
-    from lrsg_mpi.results import output
     from lrsg_mpi.solvers import driver
     from lrsg_mpi.solvers.monitor import Monitor
+    from lrsg_mpi.storage import files as output
 
     if fault in ("exception", "memory"):  # the others will never fail, so the suite need not wait for them
         failure.GRACE_SECONDS = 0.2

@@ -9,8 +9,8 @@ from lrsg_mpi import Beta, Dirichlet, Mesh, Normal, PDEProblem, PointValue, Term
 from lrsg_mpi.backends.group import Group
 from lrsg_mpi.options import Options
 from lrsg_mpi.problems.problem import Record
-from lrsg_mpi.results.solution import Solution
 from lrsg_mpi.results.summary import Step, Summary
+from lrsg_mpi.solution import Solution
 from lrsg_mpi.status import Status
 from lrsg_mpi.stochastic.chaos import Chaos, Variable
 

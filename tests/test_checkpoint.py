@@ -14,9 +14,9 @@ from cluster_support import distance
 from lrsg_mpi import ConvectionDiffusion, Diffusion, InputError, Interrupted, load, solve
 from lrsg_mpi.cli.main import main
 from lrsg_mpi.options import METHODS
-from lrsg_mpi.results.checkpoint import Checkpoint
-from lrsg_mpi.results.signals import STOP_SIGNALS, catching_signals
 from lrsg_mpi.solvers import driver
+from lrsg_mpi.storage.checkpoint import Checkpoint
+from lrsg_mpi.storage.signals import STOP_SIGNALS, catching_signals
 
 PROBLEM = Diffusion(level=4, terms=3, degree=2)
 COMMAND = ["solve", "diffusion", "--level", "4", "--terms", "3", "--degree", "2"]

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from lrsg_mpi import InputError
-from lrsg_mpi.problems.expressions import FUNCTIONS, MAX_DEPTH, MAX_LENGTH, Expression
+from lrsg_mpi.expressions.parser import FUNCTIONS, MAX_DEPTH, MAX_LENGTH, Expression
 
 X, Y, Z = 0.3, 0.7, -1.5
 SEEDED = settings(derandomize=True, deadline=None, database=None, max_examples=150)

@@ -5,8 +5,8 @@ import tempfile
 import numpy as np
 import pytest
 
-from lrsg_mpi.linalg import kernel_cache
-from lrsg_mpi.linalg.jit import kernel
+from lrsg_mpi.kernels import kernel_cache
+from lrsg_mpi.kernels.jit import kernel
 
 
 def halve(x) -> float:

@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 from lrsg_mpi import Diffusion, Tensor
 from lrsg_mpi.backends.group import Group
 from lrsg_mpi.backends.serial import SerialBackend
-from lrsg_mpi.linalg import chaos_rows, kernels
+from lrsg_mpi.kernels import loops
+from lrsg_mpi.linalg import chaos_rows
 from lrsg_mpi.linalg.bases import complement, spatial_complement
 from lrsg_mpi.linalg.blocks import Workspace
 from lrsg_mpi.linalg.direct import factorise
@@ -76,8 +77,8 @@ def test_compiled_lanes_do_what_their_python_says_and_stay_in_the_row(width):
     arrays = matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32), matrix.data
     x = rng.standard_normal((9, width))
     compiled, interpreted = np.ones((10, width)), np.ones((10, width))
-    kernels.multiply(*arrays, x, compiled, True)
-    kernels.multiply.function(*arrays, x, interpreted, True)
+    loops.multiply(*arrays, x, compiled, True)
+    loops.multiply.function(*arrays, x, interpreted, True)
     expected = 1 + np.vstack([matrix @ x, np.zeros(width)])
     assert np.allclose(compiled, expected) and np.allclose(interpreted, expected)
 

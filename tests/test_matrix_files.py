@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from lrsg_mpi import InputError
 from lrsg_mpi.backends.petsc_start import start_petsc
-from lrsg_mpi.problems.matrix_input import load_matrix
+from lrsg_mpi.readers.matrix_input import load_matrix
 
 GENERAL = np.array([[4.0, -1, 0], [-2, 5, 7], [0, 3, 6]])
 SYMMETRIC, SKEW = GENERAL + GENERAL.T, GENERAL - GENERAL.T

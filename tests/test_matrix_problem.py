@@ -13,8 +13,8 @@ from bare_systems import (
 
 from lrsg_mpi import InputError, MatrixProblem
 from lrsg_mpi.backends.group import Group
-from lrsg_mpi.problems.registry import rebuild
 from lrsg_mpi.stochastic.chaos import total_degree_indices
+from lrsg_mpi.verification.registry import rebuild
 
 SIDE = 7
 SIZE = SIDE**2

@@ -10,7 +10,7 @@ import pytest
 from pde_support import CUBE, MESHES, direct, quantities
 
 from lrsg_mpi import Dirichlet, Flux, InputError, Integral, Mesh, PDEProblem, PointValue
-from lrsg_mpi.fem.mesh import grid_of
+from lrsg_mpi.problems.mesh import grid_of
 
 OTHERS = Path(os.environ.get("LRSG_TEST_MESHES", Path(__file__).parents[2] / "shared" / "meshes"))
 

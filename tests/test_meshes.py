@@ -8,8 +8,8 @@ from lrsg_mpi import InputError, Mesh
 from lrsg_mpi.fem.elements import ELEMENTS
 from lrsg_mpi.fem.geometry import cell_rule, facet_rule, map_gradients
 from lrsg_mpi.fem.locate import point_weights
-from lrsg_mpi.fem.mesh import grid_of
 from lrsg_mpi.fem.topology import first_equal, neighbours
+from lrsg_mpi.problems.mesh import grid_of
 
 TYPES = ["triangle", "quad", "tetra", "hexahedron"]
 CORNERS = [[0, 0], [1, 0], [1, 1], [0, 1]]

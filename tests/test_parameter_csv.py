@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from lrsg_mpi import InputError
-from lrsg_mpi.results.parameter_csv import read_parameters, write_table
+from lrsg_mpi.output.csv_table import write_table
+from lrsg_mpi.readers.parameter_csv import read_parameters
 
 NAMES = ["perméabilité", "rate"]
 VALUES = [[0.5, -1500.25], [2e-3, 3]]

@@ -25,7 +25,7 @@ from lrsg_mpi import (
     verify,
 )
 from lrsg_mpi.backends.group import Group
-from lrsg_mpi.problems.registry import rebuild
+from lrsg_mpi.verification.registry import rebuild
 
 PLATE = Mesh.read(MESHES / "plate-41.msh")  # 14 triangles left of x = 1, and 6 quadrilaterals
 BOX = Mesh.box(SQUARE, 4)

@@ -9,7 +9,7 @@ from result_support import chaos_of, linear_solution, mesh_record, solution_of
 
 from lrsg_mpi import InputError, Status, Uniform
 from lrsg_mpi.cli.main import main
-from lrsg_mpi.results import sections
+from lrsg_mpi.output import sections
 
 
 @pytest.fixture

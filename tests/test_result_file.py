@@ -13,7 +13,7 @@ from result_support import chaos_of, linear_solution, mesh_record, solution_of
 
 from lrsg_mpi import Beta, InputError, Normal, Status, load
 from lrsg_mpi.backends.group import Group
-from lrsg_mpi.results import hdf, result_file
+from lrsg_mpi.storage import hdf, result_file
 
 
 @pytest.fixture

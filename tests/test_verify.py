@@ -26,8 +26,8 @@ from lrsg_mpi import (
     verify,
 )
 from lrsg_mpi.cli.main import main
-from lrsg_mpi.results import hdf
-from lrsg_mpi.results.result_file import FORMAT_VERSION
+from lrsg_mpi.storage import hdf
+from lrsg_mpi.storage.result_file import FORMAT_VERSION
 
 STORED = Path(__file__).parent / "data"
 

@@ -130,7 +130,7 @@ def _mpi_and_petsc() -> Iterator[Finding]:
 
 
 def _kernel_cache() -> Iterator[Finding]:
-    from lrsg_mpi.linalg.kernel_cache import cache_directory
+    from lrsg_mpi.kernels.kernel_cache import cache_directory
 
     folder = cache_directory()
     if folder is None:

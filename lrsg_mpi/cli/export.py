@@ -9,7 +9,7 @@ from lrsg_mpi.checks import whole_number
 from lrsg_mpi.cli import result_commands as common
 
 if TYPE_CHECKING:
-    from lrsg_mpi.results.solution import Solution
+    from lrsg_mpi.solution import Solution
 
 MAX_REALISATIONS = 1000
 
@@ -41,7 +41,7 @@ def _realisations(solution: "Solution", args: Namespace) -> dict[str, Array]:
 
 
 def _export(solution: "Solution", args: Namespace) -> None:
-    from lrsg_mpi.results.export import files_of
+    from lrsg_mpi.output.export import files_of
 
     files = files_of(args.output)
     for path in files:

@@ -108,7 +108,7 @@ def main(argv: Sequence[str] | None = None) -> int:
                     )  # else the first process to exit could end the job before rank 0 has spoken
                 raise
             if getattr(args, "checkpoint", None):
-                from lrsg_mpi.results.signals import catching_signals
+                from lrsg_mpi.storage.signals import catching_signals
 
                 stack.enter_context(catching_signals())
             group = world_group(args.command in _STARTS_MPI and getattr(args, "backend", None) != "serial")

@@ -10,7 +10,7 @@ from lrsg_mpi.cli import result_commands as common
 from lrsg_mpi.errors import InputError
 
 if TYPE_CHECKING:
-    from lrsg_mpi.results.solution import Solution
+    from lrsg_mpi.solution import Solution
 
 PANELS = ("mean", "std", "density", "sobol", "history", "singular-values", "field-sobol")
 
@@ -48,7 +48,7 @@ def _plot(solution: "Solution", args: Namespace) -> None:
     if Path(args.output).suffix.lower() not in (".png", ".pdf", ".svg"):
         raise InputError(f"Cannot tell the format of {args.output}. End the name in .png, .pdf or .svg.")
     common.check_output(args.output, args)
-    from lrsg_mpi.results.plots import plot
+    from lrsg_mpi.output.plots import plot
 
     kinds = args.show or [
         *(["mean", "std"] if solution._record.points is not None or args.slice else []),

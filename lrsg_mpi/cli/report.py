@@ -9,7 +9,7 @@ from lrsg_mpi.cli import result_commands as common
 
 if TYPE_CHECKING:
     from lrsg_mpi.results.estimates import Estimate
-    from lrsg_mpi.results.solution import Solution
+    from lrsg_mpi.solution import Solution
 
 _MOST_VARIABLES = 5
 
@@ -34,8 +34,8 @@ def _entries(key: str, asked: list[float], estimate: "Estimate") -> list[dict[st
 
 
 def _gather(solution: "Solution", args: Namespace) -> dict[str, Any]:
-    from lrsg_mpi.results.solution import describe, strict_json
     from lrsg_mpi.results.statistics import pooled_sobol_indices
+    from lrsg_mpi.solution import describe, strict_json
 
     report = solution.as_dict()
     quantities = common.named_quantities(solution, args)
@@ -64,7 +64,7 @@ def _gather(solution: "Solution", args: Namespace) -> dict[str, Any]:
 
 
 def _text(report: dict[str, Any]) -> str:
-    from lrsg_mpi.cli.summary_text import format_summary, table
+    from lrsg_mpi.output.summary_text import format_summary, table
 
     lines = [format_summary(report)]
     leaders = [

@@ -12,11 +12,12 @@ from lrsg_mpi.arrays import Array
 from lrsg_mpi.backends.group import Group
 from lrsg_mpi.cli.pipes import reader_may_leave
 from lrsg_mpi.errors import InputError
-from lrsg_mpi.results.output import PathLike, check_writable, printable
+from lrsg_mpi.storage.files import check_writable
+from lrsg_mpi.text import PathLike, printable
 
 if TYPE_CHECKING:
     from lrsg_mpi.results.quantity import Quantity
-    from lrsg_mpi.results.solution import Solution
+    from lrsg_mpi.solution import Solution
 
 NOT_CONVERGED = 3
 
@@ -96,7 +97,7 @@ def default_quantities(solution: "Solution") -> list["Quantity"]:
 
 def given_parameters(solution: "Solution", args: Namespace) -> Array:
     """The rows of `--parameters`."""
-    from lrsg_mpi.results.parameter_csv import read_parameters
+    from lrsg_mpi.readers.parameter_csv import read_parameters
     from lrsg_mpi.results.surrogate import range_warnings, require_chaos
 
     if args.samples is not None:
@@ -119,7 +120,7 @@ def run_on_root(args: Namespace, group: Group, work: Callable[["Solution", Names
     status = 0
     with group.together():
         if group.is_root:
-            from lrsg_mpi.results.result_file import load
+            from lrsg_mpi.storage.result_file import load
 
             with warnings.catch_warnings(record=True) as doubts:
                 warnings.simplefilter("always", RuntimeWarning)

@@ -10,10 +10,10 @@ import numpy as np
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.backends.group import Group
 from lrsg_mpi.cli import result_commands as common
-from lrsg_mpi.results.output import replacing
+from lrsg_mpi.storage.files import replacing
 
 if TYPE_CHECKING:
-    from lrsg_mpi.results.solution import Solution
+    from lrsg_mpi.solution import Solution
 
 _DEFAULT_SAMPLES = 1000
 
@@ -30,7 +30,7 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def _sample(solution: "Solution", args: Namespace) -> None:
-    from lrsg_mpi.results.parameter_csv import write_table
+    from lrsg_mpi.output.csv_table import write_table
     from lrsg_mpi.results.surrogate import Surrogate, draw, require_chaos
 
     if args.output is not None:

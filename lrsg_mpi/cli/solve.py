@@ -96,13 +96,13 @@ def _problem(args: argparse.Namespace) -> "Problem":
         raise InputError(
             f"--{name.replace('_', '-')} belongs to the benchmarks. Edit {args.problem} instead."
         )
-    from lrsg_mpi.problems.problem_file import read_problem
+    from lrsg_mpi.problem_files.reader import read_problem
 
     return read_problem(args.problem, degree=args.degree)
 
 
 def _check_files(args: argparse.Namespace) -> None:
-    from lrsg_mpi.results.hdf import check_writable
+    from lrsg_mpi.storage.hdf import check_writable
 
     if args.output is not None:
         for other, what in ((args.checkpoint, "checkpoint"), (Path(args.problem), "problem file")):
@@ -132,7 +132,7 @@ def run(args: argparse.Namespace, group: "Group") -> int:
     if args.json and (args.petsc_options or problem.options.petsc_options or os.environ.get("PETSC_OPTIONS")):
         _keep_stdout_for_json()
     from lrsg_mpi.api import solve
-    from lrsg_mpi.cli.summary_text import format_summary
+    from lrsg_mpi.output.summary_text import format_summary
 
     with showing_progress(group.is_root and not args.quiet) as progress:
         solution = solve(

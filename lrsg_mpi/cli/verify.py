@@ -9,7 +9,7 @@ from lrsg_mpi.backends.group import Group
 from lrsg_mpi.cli import result_commands as common
 
 if TYPE_CHECKING:
-    from lrsg_mpi.results.verification import Verification
+    from lrsg_mpi.verification.verify import Verification
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -23,8 +23,8 @@ def _error(value: float) -> str:
 
 
 def _text(name: str, result: "Verification") -> str:
-    from lrsg_mpi.cli.summary_text import row, table
-    from lrsg_mpi.results.output import printable
+    from lrsg_mpi.output.summary_text import row, table
+    from lrsg_mpi.text import printable
 
     lines = [
         f"{printable(name)}: {'intact and converged' if result.passed else 'FAILED'}",
@@ -50,7 +50,7 @@ def _text(name: str, result: "Verification") -> str:
 
 
 def run(args: Namespace, group: Group) -> int:
-    from lrsg_mpi.results.verification import verify_on
+    from lrsg_mpi.verification.verify import verify_on
 
     result = verify_on(group, args.file, args.samples, args.seed)
     if group.is_root:

@@ -12,7 +12,7 @@ from lrsg_mpi.fem.geometry import chunks, interpolate, map_gradients
 from lrsg_mpi.fem.grid import Blocks, numbered_blocks
 from lrsg_mpi.fem.partition import Part
 from lrsg_mpi.fem.topology import neighbours, stacked
-from lrsg_mpi.linalg.jit import kernel
+from lrsg_mpi.kernels.jit import kernel
 
 
 @dataclass

@@ -6,7 +6,7 @@ import numpy as np
 
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.fem.elements import Element
-from lrsg_mpi.linalg.jit import kernel
+from lrsg_mpi.kernels.jit import kernel
 
 _PLACES_PER_CHUNK = 32_768
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lrsg_mpi.arrays import Array
-from lrsg_mpi.linalg.jit import kernel
+from lrsg_mpi.kernels.jit import kernel
 
 _GAUSS = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
 _SHAPES = np.array([1 - _GAUSS, _GAUSS])  # (node, point)

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from lrsg_mpi.arrays import Array
-from lrsg_mpi.linalg.jit import kernel
+from lrsg_mpi.kernels.jit import kernel
 
 
 def stacked(blocks: Iterable[Array]) -> Array:

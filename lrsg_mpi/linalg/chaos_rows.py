@@ -6,10 +6,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from lrsg_mpi.arrays import Array
+from lrsg_mpi.kernels.chaos_loops import chaos_products, place_rows
+from lrsg_mpi.kernels.lanes import LANES
+from lrsg_mpi.kernels.loops import TERM_GROUP
 from lrsg_mpi.linalg.blocks import allocate
-from lrsg_mpi.linalg.chaos_kernels import chaos_products, place_rows
-from lrsg_mpi.linalg.kernels import TERM_GROUP
-from lrsg_mpi.linalg.lanes import LANES
 from lrsg_mpi.linalg.sparse import Pattern
 
 _PIECE_BYTES = 2**20

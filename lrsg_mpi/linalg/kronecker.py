@@ -10,7 +10,7 @@ from numpy.typing import DTypeLike
 
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.backends.backend import Backend
-from lrsg_mpi.linalg import kernels
+from lrsg_mpi.kernels import loops
 from lrsg_mpi.linalg.bases import triangular_factor
 from lrsg_mpi.linalg.blocks import allocate, pieces
 from lrsg_mpi.linalg.chaos_rows import ChaosRows, row_pieces
@@ -78,7 +78,7 @@ class KroneckerOperator:
             if buffer is None:
                 buffer = allocate(count * self.terms, y.shape[1], dtype)
             indptr = self.pattern.indptr[piece.start : piece.stop + 1]
-            kernels.stack_products(indptr, self.pattern.indices, self.system.values, y, buffer)
+            loops.stack_products(indptr, self.pattern.indices, self.system.values, y, buffer)
             yield piece, buffer[: count * self.terms].reshape(count, width)
 
     @cached_property
@@ -119,7 +119,7 @@ class KroneckerOperator:
             entries = np.arange(indptr[-1]) + np.repeat(starts - indptr[:-1], ends - starts)
             products = allocate(len(starts) * self.terms, y.shape[1], np.float32)
             values = self.system.values[entries]
-            kernels.stack_products(indptr.astype(np.uint32), pattern.indices[entries], values, y, products)
+            loops.stack_products(indptr.astype(np.uint32), pattern.indices[entries], values, y, products)
             out[piece] = products.reshape(len(starts), -1) @ stacked
         return out
 

@@ -9,7 +9,7 @@ import numpy as np
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.backends.group import Group
 from lrsg_mpi.errors import InputError
-from lrsg_mpi.linalg import kernels
+from lrsg_mpi.kernels import loops
 from lrsg_mpi.linalg.blocks import Workspace
 
 Action = Callable[[Array, Array], None]  # reads its first block and writes its second
@@ -67,11 +67,11 @@ class Krylov:
 
     def _dots(self, a: Array, b: Array, c: Array) -> Array:
         products = np.empty(2)
-        kernels.dots(self._flat(a), self._flat(b), self._flat(c), products)
+        loops.dots(self._flat(a), self._flat(b), self._flat(c), products)
         return self.group.sum(products)
 
     def _combine(self, alpha: float, x: Array, beta: float, y: Array) -> float:
-        return kernels.combine(float(alpha), self._flat(x), float(beta), self._flat(y))
+        return loops.combine(float(alpha), self._flat(x), float(beta), self._flat(y))
 
     def _cg(
         self, x: Array, r: Array, norm: float, target: float, steps: int, after_step: Callable[[float], None]

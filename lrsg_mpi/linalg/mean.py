@@ -10,11 +10,11 @@ from numpy.typing import DTypeLike
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.backends.backend import Level
 from lrsg_mpi.errors import InputError
+from lrsg_mpi.kernels.lanes import LANES
 from lrsg_mpi.linalg.blocks import Workspace
 from lrsg_mpi.linalg.direct import factorise
 from lrsg_mpi.linalg.kronecker import KroneckerOperator
 from lrsg_mpi.linalg.krylov import Action
-from lrsg_mpi.linalg.lanes import LANES
 from lrsg_mpi.linalg.sparse import SparseRows
 from lrsg_mpi.linalg.vcycle import VCycle
 

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from lrsg_mpi.arrays import Array
-from lrsg_mpi.linalg import kernels
+from lrsg_mpi.kernels import loops
 from lrsg_mpi.linalg.sparse import SparseRows
 
 
@@ -41,12 +41,12 @@ class GaussSeidel:
         self._upper = rest.select(~lower & (rest.data != 0))
 
     def start(self, b: Array, x: Array, excess: Array) -> None:
-        kernels.sweep(*self._lower.arrays, self._scale, b, x, False)
+        loops.sweep(*self._lower.arrays, self._scale, b, x, False)
         self._upper.multiply(x, excess)
 
     def finish(self, b: Array, x: Array, work: Array) -> None:
         self._all.pattern.halo.exchange(x)
-        kernels.sweep(*self._all.arrays, self._scale, b, x, True)
+        loops.sweep(*self._all.arrays, self._scale, b, x, True)
 
 
 class IncompleteLU:
@@ -58,7 +58,7 @@ class IncompleteLU:
         row, column = factors.pattern.row_of_entries(), factors.pattern.indices
         diagonal = np.flatnonzero(column == row)
         indptr, indices = (part.astype(np.int64) for part in factors.arrays[:2])
-        kernels.factor_ilu(indptr, indices, factors.data, diagonal, np.full(rows, -1))
+        loops.factor_ilu(indptr, indices, factors.data, diagonal, np.full(rows, -1))
         self._scale = (1 / factors.data[diagonal]).astype(dtype)
         self._ones = np.ones(rows, dtype=dtype)
         negated = SparseRows(factors.pattern, -factors.data.astype(dtype))
@@ -67,12 +67,12 @@ class IncompleteLU:
         self._matrix = matrix.astype(dtype)
 
     def _solve(self, b: Array, x: Array) -> None:
-        kernels.sweep(*self._lower.arrays, self._ones, b, x, False)
-        kernels.sweep(*self._upper.arrays, self._scale, x, x, True)
+        loops.sweep(*self._lower.arrays, self._ones, b, x, False)
+        loops.sweep(*self._upper.arrays, self._scale, x, x, True)
 
     def _excess(self, b: Array, x: Array, out: Array) -> None:
         self._matrix.pattern.halo.exchange(x)
-        kernels.excess(*self._matrix.arrays, x, b, out)
+        loops.excess(*self._matrix.arrays, x, b, out)
 
     def start(self, b: Array, x: Array, excess: Array) -> None:
         self._solve(b, x)
@@ -82,4 +82,4 @@ class IncompleteLU:
         rows = len(self._ones)
         self._excess(b, x, work)
         self._solve(work, work)
-        kernels.combine(-1.0, work[:rows].reshape(-1), 1.0, x[:rows].reshape(-1))
+        loops.combine(-1.0, work[:rows].reshape(-1), 1.0, x[:rows].reshape(-1))

@@ -8,7 +8,7 @@ from numpy.typing import DTypeLike
 
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.backends.backend import Backend, Halo
-from lrsg_mpi.linalg import kernels
+from lrsg_mpi.kernels import loops
 
 
 @dataclass
@@ -67,4 +67,4 @@ class SparseRows:
     def multiply(self, x: Array, out: Array, *, add: bool = False) -> None:
         """`out = A x` or `out += A x`, after refreshing x's ghost rows. Collective."""
         self.pattern.halo.exchange(x)
-        kernels.multiply(*self.arrays, x, out, add)
+        loops.multiply(*self.arrays, x, out, add)

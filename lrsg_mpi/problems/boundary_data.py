@@ -7,16 +7,15 @@ from typing import Any
 import numpy as np
 
 from lrsg_mpi.arrays import Array
-from lrsg_mpi.errors import InputError
+from lrsg_mpi.errors import InputError, blame
 from lrsg_mpi.fem.assembly import Places, add_load
 from lrsg_mpi.fem.elements import DIMENSIONS, ELEMENTS
 from lrsg_mpi.fem.geometry import facet_rule
 from lrsg_mpi.fem.grid import Blocks, Grid
 from lrsg_mpi.fem.locate import format_point
-from lrsg_mpi.fem.names import find_name, folded
 from lrsg_mpi.fem.topology import first_equal
+from lrsg_mpi.names import find_name, folded
 from lrsg_mpi.problems.field_values import EVERYWHERE, Field, innermost
-from lrsg_mpi.problems.pde_parts import blame
 
 
 @dataclass(frozen=True)

@@ -9,16 +9,15 @@ import numpy as np
 
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.checks import finite_number
-from lrsg_mpi.errors import InputError
+from lrsg_mpi.errors import InputError, blame
+from lrsg_mpi.expressions.parser import Expression
 from lrsg_mpi.fem.assembly import Places, cell_chunks
 from lrsg_mpi.fem.cut_cells import average_jumps
 from lrsg_mpi.fem.elements import ELEMENTS
 from lrsg_mpi.fem.grid import Grid
 from lrsg_mpi.fem.locate import format_point
-from lrsg_mpi.fem.mesh_arrays import real_array
-from lrsg_mpi.fem.names import find_name
-from lrsg_mpi.problems.expressions import Expression
-from lrsg_mpi.problems.pde_parts import blame
+from lrsg_mpi.names import find_name
+from lrsg_mpi.readers.mesh_arrays import real_array
 
 EVERYWHERE = "all"
 NODE_DATA, CELL_DATA = "node-data-", "cell-data-"  # how the names of a record's arrays start

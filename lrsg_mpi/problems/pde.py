@@ -9,15 +9,15 @@ import numpy as np
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.backends.group import Group
 from lrsg_mpi.checks import finite_number, whole_number
-from lrsg_mpi.errors import InputError
+from lrsg_mpi.errors import InputError, blame
 from lrsg_mpi.fem.elements import ELEMENTS, MOST_GAUSS_POINTS
 from lrsg_mpi.fem.geometry import cell_rule
 from lrsg_mpi.fem.grid import Grid
-from lrsg_mpi.fem.mesh import Mesh, cell_counts, grid_of
-from lrsg_mpi.fem.names import folded
+from lrsg_mpi.names import folded
 from lrsg_mpi.problems.boundary_data import Condition, boundary_arrays
 from lrsg_mpi.problems.field_values import EVERYWHERE, Field
-from lrsg_mpi.problems.pde_parts import Dirichlet, FieldValue, Flux, Integral, PointValue, Term, blame
+from lrsg_mpi.problems.mesh import Mesh, cell_counts, grid_of
+from lrsg_mpi.problems.pde_parts import Dirichlet, FieldValue, Flux, Integral, PointValue, Term
 from lrsg_mpi.problems.pde_system import EXPANSION, discretise_record, require_room_for_mesh
 from lrsg_mpi.problems.problem import Discretisation, Problem, Record
 from lrsg_mpi.problems.weak_form import MANY_CELLS

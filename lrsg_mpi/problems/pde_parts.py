@@ -1,12 +1,10 @@
 """The pieces that users build a `PDEProblem` from."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 from lrsg_mpi.arrays import Array
-from lrsg_mpi.errors import InputError
 from lrsg_mpi.stochastic.distributions import Distribution, Uniform
 
 # A number, an expression, or a function f(x, y) or f(x, y, z) of arrays.
@@ -52,14 +50,3 @@ class Integral:
 
     name: str
     weight: FieldValue = 1.0
-
-
-@contextmanager
-def blame(place: object) -> Iterator[None]:
-    """Start the message of bad input with the file or key that it came from, if there is one."""
-    try:
-        yield
-    except InputError as error:
-        if not place:
-            raise
-        raise InputError(f"{place}: {error}") from error.__cause__

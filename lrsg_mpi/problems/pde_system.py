@@ -7,13 +7,12 @@ import numpy as np
 
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.backends.group import Group
-from lrsg_mpi.errors import InputError
+from lrsg_mpi.errors import InputError, blame
 from lrsg_mpi.fem.locate import format_point, point_weights
 from lrsg_mpi.fem.partition import Layout, Part, scatter_parts
 from lrsg_mpi.fem.topology import stacked
 from lrsg_mpi.linalg.system import KroneckerSystem
 from lrsg_mpi.problems.field_values import CELL_DATA, NODE_DATA
-from lrsg_mpi.problems.pde_parts import blame
 from lrsg_mpi.problems.problem import Discretisation, Record
 from lrsg_mpi.problems.sizing import require_room
 from lrsg_mpi.problems.weak_form import WeakForm

@@ -1,1 +1,1 @@
-"""Solutions, their statistics and their files."""
+"""Statistics of a solution, and its quantities."""

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from lrsg_mpi.arrays import Array
-from lrsg_mpi.linalg import kernels
+from lrsg_mpi.kernels import loops
 from lrsg_mpi.linalg.blocks import allocate, multiply_in_place, pieces
 from lrsg_mpi.linalg.lowrank import LowRank
 from lrsg_mpi.linalg.mean import MeanProblem
@@ -25,7 +25,7 @@ def sort_columns(mean: MeanProblem, solution: LowRank) -> Array:
     gram, image = np.zeros((solution.rank, solution.rank)), None
     for piece in pieces(operator.rows, 8 * solution.rank):
         image = allocate(piece.stop, solution.rank) if image is None else image[: piece.stop - piece.start]
-        kernels.multiply(indptr[piece.start : piece.stop + 1], *mean.matrix.arrays[1:], y, image, False)
+        loops.multiply(indptr[piece.start : piece.stop + 1], *mean.matrix.arrays[1:], y, image, False)
         gram += image.T @ image
     gram = operator.group.sum(gram)
 

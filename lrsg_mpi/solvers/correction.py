@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from lrsg_mpi.arrays import Array
-from lrsg_mpi.linalg import kernels
+from lrsg_mpi.kernels import loops
+from lrsg_mpi.kernels.lanes import LANES
 from lrsg_mpi.linalg.blocks import Workspace, allocate, pieces
 from lrsg_mpi.linalg.krylov import Krylov, NotDefinite
-from lrsg_mpi.linalg.lanes import LANES
 from lrsg_mpi.linalg.mean import MeanProblem
 
 _MOST_CYCLES = 30
@@ -75,7 +75,7 @@ class Corrector:
         rows, count = self._operator.rows, columns.stop - columns.start
         single = self._mean.dtype == np.float32
         b, x = self._mean.panels(count)
-        kernels.copy_columns(block, columns.start, b[:rows], 0)
+        loops.copy_columns(block, columns.start, b[:rows], 0)
         norm = self._solver.norm(b)
         given = b.copy() if check and single else None
         x.fill(0)
@@ -95,7 +95,7 @@ class Corrector:
         ):
             self._mean.dtype = np.float64
             return False
-        kernels.copy_columns(x, 0, block[:rows], columns.start)
+        loops.copy_columns(x, 0, block[:rows], columns.start)
         return True
 
     def _true_residual(self, x: Array, b: Array) -> float:
@@ -105,6 +105,6 @@ class Corrector:
         squares = 0.0
         for piece in pieces(operator.rows, 8 * x.shape[1]):
             out = allocate(piece.stop - piece.start, x.shape[1])
-            kernels.excess(indptr[piece.start : piece.stop + 1], indices, data, x, b[piece], out)
+            loops.excess(indptr[piece.start : piece.stop + 1], indices, data, x, b[piece], out)
             squares += float(np.vdot(out, out))
         return math.sqrt(operator.group.total(squares))

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from lrsg_mpi.arrays import Array
-from lrsg_mpi.linalg import kernels
+from lrsg_mpi.kernels import loops
 from lrsg_mpi.linalg.bases import random_complement
 from lrsg_mpi.linalg.blocks import add_product, allocate, pieces
 from lrsg_mpi.linalg.krylov import NotDefinite
@@ -65,7 +65,7 @@ class ProjectedProblem:
     def _measure(self) -> None:
         rank, group = self.solution.rank, self._operator.group
         squares = np.empty(self._operator.rows)
-        outside = kernels.row_squares(self._residual, rank, squares)
+        outside = loops.row_squares(self._residual, rank, squares)
         self.inside, self.outside = map(math.sqrt, group.sum(np.array([squares.sum(), outside])))
         self._sample = RowSample.draw(squares, max(max(_SAMPLED_ROWS, 32 * rank) // group.size, 256))
 
@@ -112,8 +112,8 @@ class ProjectedProblem:
 
         for old_p, old_q, old_size in self._directions:
             overlap = pair(old_p, old_q, q) / old_size
-            kernels.combine(-overlap, old_p.reshape(-1), 1.0, p.reshape(-1))
-            kernels.combine(-overlap, old_q.reshape(-1), 1.0, q.reshape(-1))
+            loops.combine(-overlap, old_p.reshape(-1), 1.0, p.reshape(-1))
+            loops.combine(-overlap, old_q.reshape(-1), 1.0, q.reshape(-1))
         size = pair(p, q, q)
         if size < 0 and not self._directions:
             raise NotDefinite
@@ -121,8 +121,8 @@ class ProjectedProblem:
             self._directions.clear()
             return
         length = pair(p, q, self._residual) / size
-        kernels.combine(
+        loops.combine(
             length * operator.rhs_norm, p.reshape(-1), 1.0, self.solution.y[: operator.rows].reshape(-1)
         )
-        kernels.combine(-length, q.reshape(-1), 1.0, self._residual.reshape(-1))
+        loops.combine(-length, q.reshape(-1), 1.0, self._residual.reshape(-1))
         self._directions.append((p, q, size))

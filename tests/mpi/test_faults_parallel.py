@@ -11,7 +11,7 @@ from lrsg_mpi import ConvectionDiffusion, Diffusion, InputError, Interrupted, lo
 from lrsg_mpi.backends.failure import fail_together
 from lrsg_mpi.backends.selection import group_of
 from lrsg_mpi.options import METHODS
-from lrsg_mpi.results.signals import STOP_SIGNALS
+from lrsg_mpi.storage.signals import STOP_SIGNALS
 
 pytestmark = pytest.mark.mpi
 PROBLEM = Diffusion(level=5, terms=3, degree=2)

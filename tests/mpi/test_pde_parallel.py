@@ -21,7 +21,7 @@ from lrsg_mpi import (
 from lrsg_mpi.backends.group import Group
 from lrsg_mpi.backends.selection import group_of
 from lrsg_mpi.problems.problem import Record
-from lrsg_mpi.problems.registry import rebuild
+from lrsg_mpi.verification.registry import rebuild
 
 pytestmark = pytest.mark.mpi
 

@@ -13,7 +13,7 @@ from result_support import linear_solution, mesh_record, rod, rod_solution, solu
 from lrsg_mpi import InputError, load, solve, verify
 from lrsg_mpi.backends.selection import group_of
 from lrsg_mpi.cli.main import main
-from lrsg_mpi.results import hdf
+from lrsg_mpi.storage import hdf
 
 pytestmark = pytest.mark.mpi
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from lrsg_mpi.backends.selection import group_of
-from lrsg_mpi.results.row_stream import stream_rows
+from lrsg_mpi.storage.row_stream import stream_rows
 
 pytestmark = pytest.mark.mpi
 

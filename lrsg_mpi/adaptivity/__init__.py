@@ -1,0 +1,1 @@
+"""Error estimates, and the loop that refines until they are met."""

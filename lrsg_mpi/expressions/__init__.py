@@ -1,0 +1,1 @@
+"""Users' formulas, parsed and never run as code."""

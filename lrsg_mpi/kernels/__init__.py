@@ -1,0 +1,1 @@
+"""Compiled loops, and what compiles and caches them."""

@@ -1,0 +1,142 @@
+"""Compiled loops over row-major blocks. Matrices come as CSR arrays with unsigned local indices."""
+
+import numpy as np
+
+from lrsg_mpi.arrays import Array
+from lrsg_mpi.kernels.jit import kernel, panel_kernel
+from lrsg_mpi.kernels.lanes import LANES, fma, load, store, zeros
+
+TERM_GROUP = 4  # terms that share one read of the block; their sums fill the vector registers
+_SUM_CHUNK = 4096  # single-precision partial sums stay accurate over this many entries
+
+
+@panel_kernel
+def multiply(indptr: Array, indices: Array, data: Array, x: Array, out: Array, add: bool) -> None:
+    """`out = A x`, or `out += A x`."""
+    for row in range(len(indptr) - 1):
+        for column in range(0, out.shape[1], LANES):
+            total = load(out, row, column) if add else zeros(out)
+            for entry in range(indptr[row], indptr[row + 1]):
+                total = fma(data[entry], load(x, indices[entry], column), total)
+            store(out, row, column, total)
+
+
+@panel_kernel
+def excess(indptr: Array, indices: Array, data: Array, x: Array, b: Array, out: Array) -> None:
+    """`out = A x - b`."""
+    for row in range(len(indptr) - 1):
+        for column in range(0, out.shape[1], LANES):
+            total = fma(-1.0, load(b, row, column), zeros(out))
+            for entry in range(indptr[row], indptr[row + 1]):
+                total = fma(data[entry], load(x, indices[entry], column), total)
+            store(out, row, column, total)
+
+
+@panel_kernel
+def sweep(
+    indptr: Array, indices: Array, data: Array, scale: Array, b: Array, x: Array, backward: bool
+) -> None:
+    """`x_i = scale_i b_i + A_i x`, row after row: a Gauss-Seidel sweep or a triangular solve."""
+    rows = len(indptr) - 1
+    for step in range(rows):
+        row = rows - 1 - step if backward else step
+        for column in range(0, x.shape[1], LANES):
+            total = fma(scale[row], load(b, row, column), zeros(x))
+            for entry in range(indptr[row], indptr[row + 1]):
+                total = fma(data[entry], load(x, indices[entry], column), total)
+            store(x, row, column, total)
+
+
+@kernel
+def stack_products(indptr: Array, indices: Array, values: Array, x: Array, out: Array) -> None:
+    """`out[i * terms + l] = (K_l x)[i]`. In double precision: in single, the stencils cancel to noise."""
+    terms = values.shape[1]
+    last = terms - 1
+    for row in range(len(indptr) - 1):
+        for l0 in range(0, terms, TERM_GROUP):
+            l1, l2, l3 = min(l0 + 1, last), min(l0 + 2, last), min(l0 + 3, last)
+            for column in range(0, x.shape[1], LANES):
+                s0 = s1 = s2 = s3 = zeros(values)
+                for entry in range(indptr[row], indptr[row + 1]):
+                    lanes = load(x, indices[entry], column)
+                    s0 = fma(values[entry, np.uintp(l0)], lanes, s0)
+                    s1 = fma(values[entry, np.uintp(l1)], lanes, s1)
+                    s2 = fma(values[entry, np.uintp(l2)], lanes, s2)
+                    s3 = fma(values[entry, np.uintp(l3)], lanes, s3)
+                store(out, row * terms + l0, column, s0)
+                store(out, row * terms + l1, column, s1)
+                store(out, row * terms + l2, column, s2)
+                store(out, row * terms + l3, column, s3)
+
+
+@kernel
+def factor_ilu(indptr: Array, indices: Array, data: Array, diagonal: Array, position: Array) -> None:
+    """ILU(0) in place. Columns ascend in each row; `position` is work space filled with -1."""
+    for row in range(len(diagonal)):
+        size = 0.0
+        for entry in range(indptr[row], indptr[row + 1]):
+            position[indices[entry]] = entry
+            size = max(size, abs(data[entry]))
+        for entry in range(indptr[row], diagonal[row]):
+            above = indices[entry]
+            data[entry] /= data[diagonal[above]]
+            for other in range(diagonal[above] + 1, indptr[above + 1]):
+                if position[indices[other]] >= 0:
+                    data[position[indices[other]]] -= data[entry] * data[other]
+        if not abs(data[diagonal[row]]) > 1e-3 * size:  # a tiny pivot would make the smoother explode
+            data[diagonal[row]] = size if size > 0 else 1.0
+        for entry in range(indptr[row], indptr[row + 1]):
+            position[indices[entry]] = -1
+
+
+@kernel
+def copy_columns(source: Array, first: int, target: Array, place: int) -> None:
+    """Copy from column `first` on to column `place` on, in whole groups of lanes, until either block ends."""
+    width = min(source.shape[1] - first, target.shape[1] - place)
+    for row in range(len(target)):
+        for column in range(0, width, LANES):
+            store(target, row, place + column, load(source, row, first + column))
+
+
+@kernel
+def row_squares(block: Array, columns: int, out: Array) -> float:
+    """`out` takes each row's squared norm in the first `columns`. Returns the squares of all the others."""
+    rest = 0.0
+    for row in range(len(out)):
+        first = second = block.dtype.type(0)
+        for column in range(np.uintp(columns)):
+            first += block[row, column] ** 2
+        for column in range(np.uintp(columns), np.uintp(block.shape[1])):
+            second += block[row, column] ** 2
+        out[row] = first
+        rest += second
+    return rest
+
+
+@kernel
+def dots(a: Array, b: Array, c: Array, out: Array) -> None:
+    """`out = (a . b, a . c)` for flat arrays."""
+    ab = ac = 0.0
+    for start in range(0, len(a), _SUM_CHUNK):
+        first = second = a.dtype.type(0)
+        for i in range(np.uintp(start), np.uintp(min(start + _SUM_CHUNK, len(a)))):
+            first += a[i] * b[i]
+            second += a[i] * c[i]
+        ab += first
+        ac += second
+    out[0], out[1] = ab, ac
+
+
+@kernel
+def combine(alpha: float, x: Array, beta: float, y: Array) -> float:
+    """`y = alpha x + beta y` on flat arrays, where beta = 0 discards y. Returns the new `y . y`."""
+    a, b = y.dtype.type(alpha), y.dtype.type(beta)
+    squares = 0.0
+    for start in range(0, len(y), _SUM_CHUNK):
+        part = y.dtype.type(0)
+        for i in range(np.uintp(start), np.uintp(min(start + _SUM_CHUNK, len(y)))):
+            value = a * x[i] + b * y[i] if beta != 0 else a * x[i]
+            y[i] = value
+            part += value * value
+        squares += part
+    return squares

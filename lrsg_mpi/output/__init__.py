@@ -1,0 +1,1 @@
+"""Summaries, CSV, ParaView files and plots."""

@@ -1,0 +1,1 @@
+"""Problem files: from TOML to problems."""

@@ -1,0 +1,1 @@
+"""Meshes, matrices and tables: from bytes to objects."""

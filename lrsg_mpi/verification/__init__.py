@@ -1,0 +1,1 @@
+"""Checks of a stored result against its problem."""
