@@ -91,7 +91,8 @@ def measure(operator: KroneckerOperator) -> dict[str, object]:
 def main() -> None:
     problem = Diffusion(level=int(sys.argv[1]), corr_length=2, terms=15)
     with select_backend(Group(), Options(backend="petsc")) as backend, limited_threads():
-        print(json.dumps(measure(KroneckerOperator(problem.discretise(backend.group).system, backend))))
+        part = problem.discretise(backend.group)
+        print(json.dumps(measure(KroneckerOperator(part.system(part.chaos(3)), backend))))
 
 
 if __name__ == "__main__":

@@ -77,10 +77,11 @@ def run(problem: Diffusion, tol: float) -> dict[str, Any]:
     group = group_of(MPI.COMM_WORLD)
     start = time.perf_counter()
     part = problem.discretise(group)
-    galerkin, n_x = Galerkin(part.system), part.n_x
+    system = part.system(part.chaos(problem.starting_degree()))
+    galerkin, n_x = Galerkin(system), part.n_x
     size = (np.prod(galerkin.shape), PETSc.DECIDE)
-    b = PETSc.Vec().createWithArray(part.system.rhs_z @ part.system.rhs_y.T, size=size)
-    del part
+    b = PETSc.Vec().createWithArray(system.rhs_z @ system.rhs_y.T, size=size)
+    del part, system
     x, operator = b.duplicate(), PETSc.Mat().createPython((b.getSizes(),) * 2, galerkin)
     operator.setUp()
     cg = PETSc.KSP().create()

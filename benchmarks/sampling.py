@@ -39,7 +39,7 @@ class Sampler:
         self.terms = terms
         self.keys = {"level": level, "corr_length": corr_length, "terms": terms}
         part = Diffusion(**self.keys, degree=1).discretise(Group())
-        system, self._nodes = part.system, part.row_nodes
+        system, self._nodes = part.system(part.chaos(1)), part.row_nodes
         self._rhs = system.rhs_y @ system.rhs_z[0]
         self._spatial = [system.matrix(weights, system.rows) for weights in np.eye(terms + 1)]
         lower = [sp.tril(matrix) for matrix in self._spatial]
@@ -50,7 +50,8 @@ class Sampler:
 
     def full_rank_variance(self, degree: int) -> Array:
         """From SciPy's CG on the whole Galerkin system, so that the reference owes nothing to the solver."""
-        stochastic = Diffusion(**self.keys, degree=degree).discretise(Group()).system.stochastic
+        part = Diffusion(**self.keys).discretise(Group())
+        stochastic = part.system(part.chaos(degree)).stochastic
         rhs = np.outer(self._rhs, np.eye(1, stochastic[0].shape[0]))
         inverse, shape = np.linalg.inv(self._spatial[0].toarray()), (rhs.size, rhs.size)
 

@@ -24,7 +24,9 @@ from lrsg_mpi.linalg.kronecker import KroneckerOperator
 from lrsg_mpi.linalg.lowrank import LowRank
 from lrsg_mpi.linalg.mean import MeanProblem
 from lrsg_mpi.options import Options
-from lrsg_mpi.problems.problem import CoarseGrid, Discretisation, Problem
+from lrsg_mpi.problems.discretisation import Discretisation
+from lrsg_mpi.problems.problem import CoarseGrid, Problem
+from lrsg_mpi.problems.sizing import require_room_for_basis
 from lrsg_mpi.results.summary import Step, Summary
 from lrsg_mpi.solution import Solution
 from lrsg_mpi.solvers import driver
@@ -32,6 +34,7 @@ from lrsg_mpi.solvers.monitor import Monitor
 from lrsg_mpi.solvers.scales import random_share
 from lrsg_mpi.solvers.task import Outcome, Task
 from lrsg_mpi.solvers.truncation import Truncation
+from lrsg_mpi.stochastic.chaos import Chaos
 from lrsg_mpi.storage.signals import catching_signals
 
 _RESOLVED = 0.02  # the residual's largest harmless share of what drives the fluctuations
@@ -76,10 +79,13 @@ def solve(
         grid = _coarse_grid(problem, options)
         with monitor.phase("assembly"):
             parts = problem.discretise(group)
-            operator = KroneckerOperator(parts.system, backend)
-            lifted = group.any(parts.fixed_values.any())
+            if parts.given is None:
+                require_room_for_basis(group, len(parts.variables), problem.starting_degree())
+            chaos = parts.chaos(problem.starting_degree())
+            operator = KroneckerOperator(parts.system(chaos), backend)
+            lifted = group.any(parts.dirichlet.columns.any())
             task = Task(operator, MeanProblem(operator), options, monitor, truncation, int(lifted))
-        coarse_system = partial(problem.coarse_system, grid, parts) if grid else None
+        coarse_system = (lambda: problem.coarse_discretisation(grid).system(chaos)) if grid else None
         if checkpoint is None:
             outcome = driver.run(task, None, coarse_system)
         else:
@@ -96,9 +102,9 @@ def solve(
         notes = parts.notes + _notes(task, outcome, grid)
         warnings = parts.warnings + backend.warnings() + _warnings(options, grid, comm)
         warnings += _unresolved_spread(operator, parts, outcome)
-        energy = _energy(operator, outcome) if parts.system.symmetric and not lifted else None
+        energy = _energy(operator, outcome) if parts.symmetric and not lifted else None
         del task, operator, coarse_system
-        factors = _with_boundary(parts, outcome, group, lifted)
+        factors = _with_boundary(parts, chaos, outcome, group, lifted)
         history = [*monitor.history[:-1], (monitor.iterations, factors.rank, outcome.residual)]
         summary = Summary(
             title=problem.title,
@@ -112,7 +118,7 @@ def solve(
             processes=group.size,
             working_rank=outcome.working.rank,
             energy=energy,
-            variance_captured=parts.variance_captured,
+            variance_captured=parts.truncation.variance_captured if parts.truncation else None,
             coarse_level=grid.level if grid else None,
             seconds=group.allgather(monitor.seconds | {"total": time.perf_counter() - started})[0],
             peak_memory_bytes=peak_memory(group),
@@ -125,9 +131,9 @@ def solve(
             nodes=parts.nodes,
             n_x=parts.n_x,
             group=group,
-            chaos=parts.chaos,
-            terms=len(parts.system.stochastic) - 1,
-            functionals=parts.quantities,
+            chaos=chaos,
+            terms=parts.values.shape[1] - 1,
+            outputs=parts.outputs,
             summary=summary,
             record=partial(copy(problem).record, group),  # as it is now, should it be solved again
         )
@@ -189,7 +195,7 @@ def _warnings(options: Options, grid: CoarseGrid | None, comm: Any) -> list[str]
 
 def _unresolved_spread(operator: KroneckerOperator, parts: Discretisation, outcome: Outcome) -> list[str]:
     # A higher rank holds terms of second order, so those of first order are resolved.
-    if parts.chaos is None or not outcome.converged or outcome.rank > operator.terms + 1:
+    if parts.given or not outcome.converged or outcome.rank > operator.terms + 1:
         return []
     share = random_share(operator, LowRank(outcome.working.y, outcome.working.z[:, : outcome.rank]))
     if share < 1e-14 or outcome.residual < _RESOLVED * share:
@@ -207,13 +213,16 @@ def _energy(operator: KroneckerOperator, outcome: Outcome) -> float | None:
     return math.sqrt(product) if product >= 0 else None
 
 
-def _with_boundary(parts: Discretisation, outcome: Outcome, group: Group, lifted: bool) -> LowRank:
-    """The result's columns on all nodes. Dirichlet data is one more column, unless z spans the constant."""
-    rows, rank = parts.system.rows, outcome.rank
-    z, constant = outcome.working.z[:, :rank], np.eye(parts.system.n_xi, 1)
-    if lifted and group.max(np.abs(z @ z[0] - constant[:, 0]).max()) > 1e-14:
-        z = np.hstack([z, constant])
+def _with_boundary(
+    parts: Discretisation, chaos: Chaos | None, outcome: Outcome, group: Group, lifted: bool
+) -> LowRank:
+    """The result's columns on all nodes. Dirichlet data adds columns, unless z spans it."""
+    rows, rank, data = parts.rows, outcome.rank, parts.boundary_values(chaos)
+    z = outcome.working.z[:, :rank]
+    weights = data.z.T @ z
+    if lifted and group.max(np.abs(z @ weights.T - data.z).max()) > 1e-14:
+        z, weights = np.hstack([z, data.z]), np.eye(rank + data.rank)[rank:]
     y = np.zeros((len(parts.nodes), z.shape[1]))
     y[:rows, :rank] = outcome.working.y[:rows, :rank]
-    y[rows:] = np.outer(parts.fixed_values, z[0] if z.shape[1] == rank else np.eye(rank + 1)[rank])
+    y[rows:] = data.y @ weights
     return LowRank(y, np.ascontiguousarray(z))

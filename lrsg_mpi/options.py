@@ -22,9 +22,12 @@ class Options:
     max_iterations: int | None = None
     backend: str = "auto"
     petsc_options: str = ""
+    accuracy: float | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "tol", positive_number("tol", self.tol, below=1))
+        if self.accuracy is not None:
+            object.__setattr__(self, "accuracy", positive_number("accuracy", self.accuracy, below=1))
         for name, choices in (("method", METHODS), ("backend", BACKENDS)):
             if getattr(self, name) not in choices:
                 raise InputError(f"{name} must be one of {', '.join(choices)}, not {getattr(self, name)!r}.")

@@ -12,8 +12,12 @@ from numpy.typing import ArrayLike
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.backends.group import Group
 from lrsg_mpi.errors import InputError
+from lrsg_mpi.linalg.lowrank import LowRank
+from lrsg_mpi.problems.discretisation import Output
 from lrsg_mpi.problems.problem import Record
 from lrsg_mpi.results import statistics
+from lrsg_mpi.results.error_model import ErrorModel
+from lrsg_mpi.results.outputs import quantities_of
 from lrsg_mpi.results.quantity import Quantity
 from lrsg_mpi.results.summary import Step, Summary
 from lrsg_mpi.results.surrogate import Surrogate, draw, parameter_rows, require_chaos
@@ -50,10 +54,11 @@ class Solution:
         n_x: int,
         group: Group,
         chaos: Chaos | None,
-        functionals: Mapping[str, Array],
+        outputs: Mapping[str, Output],
         summary: Summary,
         record: Callable[[], Record],
         terms: int | None = None,
+        error_model: ErrorModel | None = None,
     ) -> None:
         """Collective. `terms` is needed only without a chaos."""
         self.z = z
@@ -61,9 +66,8 @@ class Solution:
         self._y, self._nodes = y, np.asarray(nodes, dtype=np.int64)
         self._group, self._chaos, self._summary, self._build_record = group, chaos, summary, record
         self._terms = terms if chaos is None else len(chaos.variables)
-        self.quantities = {
-            name: Quantity(name, z @ group.sum(weights @ y), chaos) for name, weights in functionals.items()
-        }
+        self._error_model = error_model
+        self.quantities = quantities_of(outputs, LowRank(y, z), chaos, group)
         if group.size > 1:
             _ = self._largest  # now, so that `if rank == 0: print(as_dict())` does not hang
 

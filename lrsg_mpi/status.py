@@ -10,3 +10,4 @@ class Status(StrEnum):
     MAX_ITERATIONS = "max-iterations"
     MAX_RANK = "max-rank"
     STAGNATED = "stagnated"
+    INACCURATE = "inaccurate"

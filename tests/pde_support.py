@@ -1,17 +1,31 @@
 """Direct solves of discretised problems, independent of the low-rank solvers."""
 
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import spsolve
 
 from lrsg_mpi.backends.group import Group
+from lrsg_mpi.problems.discretisation import LinearOutput
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 MESHES = Path(__file__).parent / "meshes"
 SQUARE = [[0, 1], [0, 1]]
 CUBE = [[0, 1]] * 3
+
+
+def galerkin(problem, group=None):
+    """The discretisation's members, with its system in the starting basis and its certain weights."""
+    parts = problem.discretise(group or Group())
+    chaos = parts.chaos(problem.starting_degree())
+    plain = {
+        name: o.weights.columns[:, 0] for name, o in parts.outputs.items() if isinstance(o, LinearOutput)
+    }
+    found = {"chaos": chaos, "system": parts.system(chaos), "data": parts.boundary_values(chaos)}
+    found |= {"nodes": parts.nodes, "fixed_values": parts.dirichlet.columns[:, 0], "quantities": plain}
+    return SimpleNamespace(**vars(parts) | found)
 
 
 def spatial_matrices(system):
@@ -26,16 +40,16 @@ def coefficients(parts):
     solution = np.zeros((parts.n_x, system.n_xi))
     rows = spsolve(sp.csc_matrix(matrix), (system.rhs_y @ system.rhs_z.T).ravel())
     solution[parts.row_nodes] = rows.reshape(system.rows, -1)
-    solution[parts.fixed_nodes, 0] = parts.fixed_values
+    solution[parts.fixed_nodes] = parts.data.y @ parts.data.z.T
     return solution
 
 
 def direct(problem):
-    return coefficients(problem.discretise(Group()))
+    return coefficients(galerkin(problem))
 
 
 def quantities(problem):
     """Each quantity's chaos coefficients."""
-    parts = problem.discretise(Group())
+    parts = galerkin(problem)
     solution = coefficients(parts)[parts.nodes]
     return {name: weights @ solution for name, weights in parts.quantities.items()}

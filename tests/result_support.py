@@ -8,6 +8,7 @@ from scipy import stats
 from lrsg_mpi import Beta, Dirichlet, Mesh, Normal, PDEProblem, PointValue, Term, Uniform
 from lrsg_mpi.backends.group import Group
 from lrsg_mpi.options import Options
+from lrsg_mpi.problems.discretisation import LinearOutput, Separated
 from lrsg_mpi.problems.problem import Record
 from lrsg_mpi.results.summary import Step, Summary
 from lrsg_mpi.solution import Solution
@@ -64,7 +65,7 @@ def solution_of(y, z, chaos, *, nodes=None, n_x=None, group=None, record=None, f
         n_x=n_x or len(y),
         group=group or Group(),
         chaos=chaos,
-        functionals=functionals or {},
+        outputs={name: LinearOutput(Separated.certain(w)) for name, w in (functionals or {}).items()},
         summary=dataclasses.replace(SUMMARY, **summary),
         record=lambda: record or Record("system", {}),
     )

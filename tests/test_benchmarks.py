@@ -8,8 +8,8 @@ from dense_reference import reference
 
 from lrsg_mpi import ConvectionDiffusion, Diffusion, solve
 from lrsg_mpi.fem.tensor_grid import stretched_nodes
-from lrsg_mpi.stochastic.chaos import total_degree_indices
 from lrsg_mpi.stochastic.exponential_kl import SquareModes
+from lrsg_mpi.stochastic.index_sets import total_degree_indices
 
 
 @pytest.mark.parametrize("nu", [None, 1 / 50])

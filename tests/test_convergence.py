@@ -10,7 +10,7 @@ from benchmark_checks import METHODS, benchmark
 from dense_reference import chaos_matrices, reference
 
 from lrsg_mpi import Diffusion, InputError, MatrixProblem, Options, Status, Truncation, solve
-from lrsg_mpi.stochastic.chaos import total_degree_indices
+from lrsg_mpi.stochastic.index_sets import total_degree_indices
 
 
 def true_residual(solution, level, sigma, terms, degree, nu=None):

@@ -8,6 +8,7 @@ from scipy import special, stats
 from lrsg_mpi import Beta, InputError, Normal, TruncatedNormal, Uniform
 from lrsg_mpi.stochastic.chaos import Chaos, Variable
 from lrsg_mpi.stochastic.distributions import from_description
+from lrsg_mpi.stochastic.factors import Factor
 
 LAWS = [
     Uniform(-0.99, -0.2),
@@ -56,7 +57,7 @@ def test_polynomials_are_orthonormal_and_give_the_galerkin_matrix(law):
     xi, values = polynomials(law, 20, nodes)
     np.testing.assert_allclose([weights @ xi, weights @ xi**2], [0, 1], atol=1e-10)
     np.testing.assert_allclose(values * weights @ values.T, np.eye(21), atol=1e-8)
-    galerkin = Chaos.of_degree([Variable("y", law)], 20).galerkin_matrices()[1].toarray()
+    galerkin = Chaos.of_degree([Variable("y", law)], 20).galerkin(Factor.germ(0)).toarray()
     np.testing.assert_allclose(galerkin, values * (weights * xi) @ values.T, atol=1e-7)
 
 

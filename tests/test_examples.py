@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import scipy.stats
 import skfem
-from pde_support import EXAMPLES, direct
+from pde_support import EXAMPLES, direct, galerkin
 from skfem.helpers import dot, grad
 
 from lrsg_mpi import read_problem, solve
@@ -90,7 +90,7 @@ def test_heat_crosses_the_pad_as_fouriers_law_says(small):
 
 @pytest.mark.parametrize("name", ["cosine", "cookie", "groundwater", "heat"])
 def test_examples_as_windows_saves_them(small, name):
-    clean, saved = (small(name, 1, 5, *form).discretise(Group()) for form in ((), ("utf-16", "\r\n")))
+    clean, saved = (galerkin(small(name, 1, 5, *form)) for form in ((), ("utf-16", "\r\n")))
     assert np.array_equal(clean.system.values, saved.system.values) and not clean.warnings
     assert np.array_equal(clean.system.rhs_y, saved.system.rhs_y)
 
@@ -111,5 +111,5 @@ def test_the_examples_in_the_manual_run(tmp_path, capsys):
     assert capsys.readouterr().out.startswith("True") and len(names["mesh"].points) == 33**2
     text = re.findall(r"```toml\n(.*?)```", (docs / "problem-files.md").read_text(), re.DOTALL)[0]
     (tmp_path / "plate.toml").write_text(text.replace("128", "8"))
-    parts = read_problem(tmp_path / "plate.toml").discretise(Group())
+    parts = galerkin(read_problem(tmp_path / "plate.toml"))
     assert len(parts.chaos.variables) == 13 and not parts.warnings

@@ -5,6 +5,7 @@ import pytest
 import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from pde_support import galerkin
 
 from lrsg_mpi import Diffusion, Tensor
 from lrsg_mpi.backends.group import Group
@@ -85,7 +86,7 @@ def test_compiled_lanes_do_what_their_python_says_and_stay_in_the_row(width):
 
 def test_the_v_cycle_is_symmetric_and_contracts():
     backend = SerialBackend()
-    operator = KroneckerOperator(Diffusion(level=6, terms=1).discretise(backend.group).system, backend)
+    operator = KroneckerOperator(galerkin(Diffusion(level=6, terms=1), backend.group).system, backend)
     mean, matrix = MeanProblem(operator), operator.system.matrix(np.eye(2)[0], operator.rows)
     error = np.random.default_rng(0).standard_normal((operator.rows, 3))
     x = np.empty_like(error)

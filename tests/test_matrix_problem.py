@@ -10,10 +10,11 @@ from bare_systems import (
     unsymmetric_system,
     with_boundary_rows,
 )
+from pde_support import galerkin
 
 from lrsg_mpi import InputError, MatrixProblem
 from lrsg_mpi.backends.group import Group
-from lrsg_mpi.stochastic.chaos import total_degree_indices
+from lrsg_mpi.stochastic.index_sets import total_degree_indices
 from lrsg_mpi.verification.registry import rebuild
 
 SIDE = 7
@@ -27,7 +28,7 @@ EDGE = np.arange(SIDE)
 
 def solved_directly(problem):
     """The discretisation, and the solution of its system in the user's rows."""
-    part = problem.discretise(Group())
+    part = galerkin(problem)
     system = part.system
     spatial = [system.matrix(weights, system.rows) for weights in np.eye(len(system.stochastic))]
     whole = np.zeros((part.n_x, system.n_xi))
@@ -73,7 +74,7 @@ def test_symmetry_is_that_of_the_whole_sum(seed):
     ][seed % 6]
     spatial, stochastic = zip((50 * np.eye(9), np.eye(4)), *pairs, strict=True)
     whole = sum(map(np.kron, spatial, stochastic))
-    system = MatrixProblem(spatial, np.ones(9), stochastic, np.ones(4)).discretise(Group()).system
+    system = galerkin(MatrixProblem(spatial, np.ones(9), stochastic, np.ones(4))).system
     assert system.symmetric == np.allclose(whole, whole.T, rtol=0, atol=1e-13) == (seed % 6 < 3)
 
 
@@ -139,4 +140,4 @@ REFUSED = [
 @pytest.mark.parametrize(("arguments", "message"), REFUSED, ids=[message for _, message in REFUSED])
 def test_bad_systems_are_refused(arguments, message):
     with pytest.raises(InputError, match=message):
-        MatrixProblem(*arguments).discretise(Group())
+        galerkin(MatrixProblem(*arguments))

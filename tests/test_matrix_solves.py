@@ -9,11 +9,11 @@ from bare_systems import (
     unsymmetric_system,
     with_boundary_rows,
 )
+from pde_support import galerkin
 
 from lrsg_mpi import Diffusion, InputError, MatrixProblem, load, solve, verify
-from lrsg_mpi.backends.group import Group
 from lrsg_mpi.options import METHODS
-from lrsg_mpi.stochastic.chaos import total_degree_indices
+from lrsg_mpi.stochastic.index_sets import total_degree_indices
 
 
 def skew_terms_with_a_symmetric_sum(side):
@@ -87,7 +87,7 @@ def test_a_symmetric_sum_that_is_not_definite_is_refused():
 
 def test_the_exported_benchmark_gives_the_reference_variance_and_verifies_alone(tmp_path):
     benchmark = Diffusion(level=4, corr_length=4, terms=5)
-    part = benchmark.discretise(Group())
+    part = galerkin(benchmark)
     system = part.system
     paths = [tmp_path / f"K{term}.mtx" for term in range(6)]
     for path, weights in zip(paths, np.diag([1, *[np.sqrt(3)] * 5]), strict=True):

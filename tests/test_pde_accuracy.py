@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from pde_support import CUBE, MESHES, SQUARE, coefficients, direct, quantities
+from pde_support import CUBE, MESHES, SQUARE, coefficients, direct, galerkin, quantities
 
 from lrsg_mpi import (
     Beta,
@@ -87,7 +87,7 @@ def test_streamline_diffusion_removes_the_wiggles_of_a_boundary_layer():
     problem = PDEProblem(
         mesh, diffusion=0.002, wind=[1, 0], boundary={"left": Dirichlet(0), "right": Dirichlet(1)}
     )
-    parts = problem.discretise(Group())
+    parts = galerkin(problem)
     assert coefficients(parts)[:, 0] == pytest.approx(np.exp((mesh.points[:, 0] - 1) / 0.002), abs=1e-12)
     assert "30 of 30 cells" in parts.notes[0] and not parts.system.symmetric
 
@@ -108,7 +108,7 @@ def test_jumps_that_the_mesh_does_not_follow_are_integrated_closely(cell_type):
     found = []
     for mesh in (box, Mesh(box.points, box.cells[cell_type][:, mirror])):
         problem = PDEProblem(mesh, reaction=1, boundary={"all": Flux("x < 0.41")}, quantities=weights)
-        parts = problem.discretise(Group())
+        parts = galerkin(problem)
         found.append([*(values.sum() for values in parts.quantities.values()), parts.system.rhs_y.sum()])
     volume, inlet = (np.pi * 0.09, 1.82) if flat else (np.pi * 0.036, 2.64)
     assert found[0] == pytest.approx([0.41, volume, 4.19, inlet], rel=4e-3)

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from pde_support import MESHES, SQUARE, coefficients, direct
+from pde_support import MESHES, SQUARE, coefficients, direct, galerkin
 
 from lrsg_mpi import (
     Dirichlet,
@@ -63,7 +63,7 @@ def everywhere(value):
     ids=["number", "scalar-function", "function", "nodes", "cells", "table", "nested", "table-function"],
 )
 def test_each_form_of_field_value_in_each_place_and_from_its_record(value, expression):
-    expected = everywhere(expression).discretise(Group())
+    expected = galerkin(everywhere(expression))
     problem = everywhere(value)
     record = problem.record(Group())
     stored = replace(
@@ -71,7 +71,7 @@ def test_each_form_of_field_value_in_each_place_and_from_its_record(value, expre
         description=json.loads(json.dumps(record.description, sort_keys=True, allow_nan=False)),
         cells=dict(sorted(record.cells.items())),
     )
-    for parts in (problem.discretise(Group()), rebuild(stored).discretise(Group())):
+    for parts in (galerkin(problem), galerkin(rebuild(stored))):
         assert coefficients(parts) == pytest.approx(coefficients(expected), abs=1e-12)
         assert parts.quantities["weighted"] == pytest.approx(expected.quantities["weighted"])
 
@@ -198,7 +198,7 @@ OVERLAPPING = Mesh(
 )
 def test_refusals(arguments, message):
     with pytest.raises(InputError, match=message):
-        PDEProblem(**{"mesh": BOX, "boundary": WALLS} | arguments).discretise(Group())
+        galerkin(PDEProblem(**{"mesh": BOX, "boundary": WALLS} | arguments))
 
 
 @pytest.mark.parametrize(
@@ -214,5 +214,5 @@ def test_refusals(arguments, message):
     ],
 )
 def test_warnings(arguments, message):
-    warnings = PDEProblem(**{"mesh": BOX, "boundary": WALLS} | arguments).discretise(Group()).warnings
+    warnings = galerkin(PDEProblem(**{"mesh": BOX, "boundary": WALLS} | arguments)).warnings
     assert not warnings if message is None else re.search(message, "".join(warnings))

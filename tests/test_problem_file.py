@@ -8,7 +8,7 @@ import pytest
 import scipy.io
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from pde_support import MESHES, direct
+from pde_support import MESHES, direct, galerkin
 
 from lrsg_mpi import (
     Beta,
@@ -25,7 +25,6 @@ from lrsg_mpi import (
     TruncatedNormal,
     read_problem,
 )
-from lrsg_mpi.backends.group import Group
 from lrsg_mpi.cli.main import main
 
 TEXT = """\
@@ -134,7 +133,7 @@ def test_saved_forms_give_the_problem_that_the_library_builds(write, expected, f
 
 
 def test_variables_are_ordered_and_the_degree_can_be_replaced(write):
-    parts = read_problem(write(TEXT), degree=2).discretise(Group())
+    parts = galerkin(read_problem(write(TEXT), degree=2))
     assert [variable.name for variable in parts.chaos.variables] == ["xi1", "xi2", "inclusion", "débit"]
     assert parts.chaos.degree == 2 and list(parts.quantities) == ["centre", "total"]
 
@@ -196,7 +195,7 @@ FILE = 'file = "mes pièces/plaque.msh"'
 def test_slips_get_a_message_with_the_file_and_the_key(write, old, new, message):
     path = write(TEXT.replace(old, new))
     with pytest.raises(InputError, match=message) as caught:
-        read_problem(path).discretise(Group())
+        galerkin(read_problem(path))
     assert str(caught.value).startswith(f"{path}: ") and str(caught.value).count(str(path) + ": ") <= 2
     assert "\n" not in str(caught.value)
 
@@ -247,7 +246,7 @@ def test_any_one_change_gives_a_finite_system_or_a_message(write, index, value, 
         text = text.replace('"entrée"', "left").replace("boundary.3", "boundary.right")
     path = write(text)
     try:
-        system = read_problem(path).discretise(Group()).system
+        system = galerkin(read_problem(path)).system
     except InputError as error:
         assert str(error).startswith(f"{path}: ")
     else:

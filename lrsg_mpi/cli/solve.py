@@ -44,6 +44,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--nu", type=_number, help="viscosity of convection-diffusion (default 1/20)")
     add("--terms", type=int, metavar="M", help="KL terms (default: enough for 95%% of the variance)")
     add = parser.add_argument_group("the solver (these override a problem file)").add_argument
+    add("--accuracy", type=_number, metavar="A", help="error of means and spreads, relative to the spread")
     add("--degree", type=int, metavar="P", help="total degree of the chaos (default 3)")
     add("--tol", type=_number, help="bound on the true relative residual (default 1e-5)")
     add("--method", choices=METHODS, help="default multilevel")

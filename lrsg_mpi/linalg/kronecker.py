@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -31,6 +32,22 @@ class KroneckerOperator:
         self.all_rows = int(self.offsets[-1])
         self.pattern = Pattern.distribute(system.indptr, system.indices, self.offsets, backend)
         self.halo = self.pattern.halo
+        self._take_rhs(system)
+
+    def in_basis(self, system: KroneckerSystem) -> "KroneckerOperator":
+        """The operator of another system on the same pattern, which shares this one's halo."""
+        other = copy(self)
+        for name in (
+            "chaos_rows",
+            "stochastic_rows",
+            *(["_present"] * (system.values is not self.system.values)),
+        ):
+            vars(other).pop(name, None)
+        other.system, other.n_xi, other.terms = system, system.n_xi, len(system.stochastic)
+        other._take_rhs(system)
+        return other
+
+    def _take_rhs(self, system: KroneckerSystem) -> None:
         self.rhs = LowRank(system.rhs_y, system.rhs_z)
         triangle = triangular_factor(system.rhs_z)
         with np.errstate(over="ignore"):  # the driver refuses such sizes

@@ -52,6 +52,11 @@ class MeanProblem:
         most_rows = int(np.diff(operator.offsets).max())
         self.panel_width = LANES * max(1, _PANEL_BYTES // (4 * LANES * max(most_rows, 1)))
 
+    def serve(self, operator: KroneckerOperator) -> None:
+        """Keep the preconditioner for an operator from `in_basis`. The mean must be term 0 of both."""
+        self.operator, self.weights = operator, np.eye(operator.terms)[0]
+        vars(self).pop("stochastic_factor", None)
+
     def _global_rows(self) -> sp.csr_matrix:
         system = self.operator.system
         shape = (system.rows, self.operator.all_rows)

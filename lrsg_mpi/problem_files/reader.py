@@ -13,8 +13,8 @@ from lrsg_mpi.options import Options
 from lrsg_mpi.problem_files.toml_tables import Table, read_toml
 from lrsg_mpi.problems.pde_parts import Dirichlet, Flux, Integral, PointValue, Term
 from lrsg_mpi.problems.problem import Problem
-from lrsg_mpi.stochastic.chaos import MAX_DEGREE
 from lrsg_mpi.stochastic.distributions import from_description
+from lrsg_mpi.stochastic.index_sets import MAX_DEGREE
 
 if TYPE_CHECKING:
     from lrsg_mpi.problems.mesh import Mesh

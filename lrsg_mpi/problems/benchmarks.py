@@ -2,25 +2,25 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
-import scipy.sparse as sp
 
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.backends.group import Group
 from lrsg_mpi.checks import positive_number, whole_number
 from lrsg_mpi.errors import InputError
 from lrsg_mpi.fem.tensor_grid import TensorGrid, gauss_points, line_matrices, stretched_nodes
-from lrsg_mpi.linalg.system import KroneckerSystem
-from lrsg_mpi.problems.problem import CoarseGrid, Discretisation, Problem, Record
+from lrsg_mpi.problems.discretisation import Discretisation, FieldTruncation, Separated
+from lrsg_mpi.problems.problem import DEFAULT_DEGREE, CoarseGrid, Problem, Record
 from lrsg_mpi.problems.sizing import require_room
-from lrsg_mpi.stochastic.chaos import MAX_DEGREE, Chaos, Variable
+from lrsg_mpi.stochastic.chaos import Variable
 from lrsg_mpi.stochastic.distributions import UNIT_UNIFORM
 from lrsg_mpi.stochastic.exponential_kl import MAX_TERMS, SquareModes
+from lrsg_mpi.stochastic.factors import ONE, Factor
+from lrsg_mpi.stochastic.index_sets import MAX_DEGREE
 
 _CELLS_PER_HALF_WAVE = {False: 5.0, True: 7.5}  # the paper's coarse grids have 5.3 to 8
 _LAYER_CELL = 3.3  # in units of nu; in a higher cell, streamline diffusion hides the random diffusion
@@ -34,8 +34,9 @@ class _Benchmark(Problem):
     corr_length: float = 4.0
     sigma: float = 0.05
     terms: int | None = None
-    degree: int = 3
+    degree: int | None = None
 
+    degree_is_part_of_it = True
     kind: ClassVar[str]
     _interval: ClassVar[tuple[float, float]]
 
@@ -45,8 +46,11 @@ class _Benchmark(Problem):
             "corr_length": positive_number("corr-length", self.corr_length, below=1e12),
             "sigma": positive_number("sigma", self.sigma, or_zero=True, below=1e12),
             "terms": None if self.terms is None else whole_number("terms", self.terms, 1, MAX_TERMS),
-            "degree": whole_number("degree", self.degree, 0, MAX_DEGREE),
+            "degree": DEFAULT_DEGREE
+            if self.degree is None
+            else whole_number("degree", self.degree, 0, MAX_DEGREE),
         }
+        checked["fixed_degree"] = None if self.degree is None else checked["degree"]
         for name, value in checked.items():
             object.__setattr__(self, name, value)
 
@@ -54,9 +58,8 @@ class _Benchmark(Problem):
     def _grid(self, level: int) -> TensorGrid: ...
 
     @abstractmethod
-    def _system(
-        self, grid: TensorGrid, rows: range, stochastic: Sequence[sp.csr_matrix]
-    ) -> KroneckerSystem: ...
+    def _assemble(self, grid: TensorGrid, rows: range) -> tuple[Array, Array, Array, Array]:
+        """`indptr`, `indices`, `values`, and the loads of the first terms."""
 
     def _boundary_data(self, grid: TensorGrid) -> tuple[Array, Array]:
         """The Dirichlet values are the first, a function of x, times the second, a function of y."""
@@ -89,22 +92,31 @@ class _Benchmark(Problem):
         )
 
     def discretise(self, group: Group) -> Discretisation:
-        terms, side = len(self._modes.eigenvalues), 2**self.level - 1
-        require_room(group, rows=side**2, entries_per_row=9, variables=terms, degree=self.degree)
-        chaos = Chaos.of_degree([Variable(f"xi{i + 1}", UNIT_UNIFORM) for i in range(terms)], self.degree)
-        grid, rows = self._grid(self.level), group.share(side**2)
+        return self._on_level(self.level, group)
+
+    def _on_level(self, level: int, group: Group) -> Discretisation:
+        terms, side = len(self._modes.eigenvalues), 2**level - 1
+        require_room(group, rows=side**2, entries_per_row=9, terms=terms)
+        grid, rows = self._grid(level), group.share(side**2)
         boundary = grid.boundary_nodes()
         fixed = boundary[group.share(len(boundary))]
         along_x, along_y = self._boundary_data(grid)
+        indptr, indices, values, loads = self._assemble(grid, rows)
+        factors = [ONE, *map(Factor.germ, range(terms))]
         return Discretisation(
-            self._system(grid, rows, chaos.galerkin_matrices()),
-            chaos,
+            indptr,
+            indices,
+            values,
+            factors,
+            Separated(loads, factors[: loads.shape[1]]),
+            tuple(Variable(f"xi{i + 1}", UNIT_UNIFORM) for i in range(terms)),
+            self.kind == "diffusion",
             (side + 2) ** 2,
             grid.interior_nodes(rows),
             fixed,
-            along_x[fixed % (side + 2)] * along_y[fixed // (side + 2)],
+            Separated.certain(along_x[fixed % (side + 2)] * along_y[fixed // (side + 2)]),
             warnings=self._warnings(),
-            variance_captured=self._modes.variance_captured,
+            truncation=FieldTruncation(terms, self._modes.variance_captured, is_fixed=True),
         )
 
     def _warnings(self) -> list[str]:
@@ -143,9 +155,8 @@ class _Benchmark(Problem):
             )
         return CoarseGrid(level, reason)
 
-    def coarse_system(self, grid: CoarseGrid, fine: Discretisation) -> KroneckerSystem:
-        nodes = self._grid(grid.level)
-        return self._system(nodes, range(nodes.side**2), fine.system.stochastic)
+    def coarse_discretisation(self, grid: CoarseGrid) -> Discretisation:
+        return self._on_level(grid.level, Group())
 
     def record(self, group: Group) -> Record:
         record = Record(self.kind, asdict(self) | {"terms": len(self._modes.eigenvalues)})
@@ -173,10 +184,9 @@ class Diffusion(_Benchmark):
         nodes = np.linspace(0, 1, 2**level + 1)
         return TensorGrid(nodes, nodes)
 
-    def _system(self, grid: TensorGrid, rows: range, stochastic: Sequence[sp.csr_matrix]) -> KroneckerSystem:
+    def _assemble(self, grid: TensorGrid, rows: range) -> tuple[Array, Array, Array, Array]:
         indptr, indices, values, _ = grid.assemble(rows, *self._diffusion_parts(grid), None)
-        constant = np.eye(stochastic[0].shape[0], 1)
-        return KroneckerSystem(indptr, indices, values, stochastic, grid.load(rows)[:, None], constant, True)
+        return indptr, indices, values, grid.load(rows)[:, None]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -204,7 +214,7 @@ class ConvectionDiffusion(_Benchmark):
     def _boundary_data(self, grid: TensorGrid) -> tuple[Array, Array]:
         return grid.x, np.expm1((grid.y - 1) / self.nu) / math.expm1(-2 / self.nu)
 
-    def _system(self, grid: TensorGrid, rows: range, stochastic: Sequence[sp.csr_matrix]) -> KroneckerSystem:
+    def _assemble(self, grid: TensorGrid, rows: range) -> tuple[Array, Array, Array, Array]:
         x_parts, y_parts = self._diffusion_parts(grid)
         y_parts *= self.nu
         ones = np.ones((grid.side + 1, 2, 1))
@@ -212,9 +222,7 @@ class ConvectionDiffusion(_Benchmark):
         delta = np.maximum(np.diff(grid.y) / 2 - self.nu, 0)[:, None, None]
         y_parts[1, :, :, :1] += line_matrices(grid.y, ones, False, True)
         y_parts[1, :, :, :1] += line_matrices(grid.y, delta * ones, True, True)
-        indptr, indices, values, lifted = grid.assemble(rows, x_parts, y_parts, self._boundary_data(grid))
-        modes = np.hstack([matrix[:, :1].toarray() for matrix in stochastic])
-        return KroneckerSystem(indptr, indices, values, stochastic, lifted, modes, False)
+        return grid.assemble(rows, x_parts, y_parts, self._boundary_data(grid))
 
     def _resolution(self, level: int, strict: bool) -> list[tuple[bool, str]]:
         height = np.diff(stretched_nodes(level))[-1] / self.nu

@@ -15,14 +15,15 @@ from lrsg_mpi.fem.geometry import cell_rule
 from lrsg_mpi.fem.grid import Grid
 from lrsg_mpi.names import folded
 from lrsg_mpi.problems.boundary_data import Condition, boundary_arrays
+from lrsg_mpi.problems.discretisation import Discretisation
 from lrsg_mpi.problems.field_values import EVERYWHERE, Field
 from lrsg_mpi.problems.mesh import Mesh, cell_counts, grid_of
 from lrsg_mpi.problems.pde_parts import Dirichlet, FieldValue, Flux, Integral, PointValue, Term
 from lrsg_mpi.problems.pde_system import EXPANSION, discretise_record, require_room_for_mesh
-from lrsg_mpi.problems.problem import Discretisation, Problem, Record
+from lrsg_mpi.problems.problem import Problem, Record
 from lrsg_mpi.problems.weak_form import MANY_CELLS
-from lrsg_mpi.stochastic.chaos import MAX_DEGREE
 from lrsg_mpi.stochastic.distributions import Distribution
+from lrsg_mpi.stochastic.index_sets import MAX_DEGREE
 from lrsg_mpi.stochastic.random_field import RandomField
 
 MOST_TERMS = 1000
@@ -51,7 +52,7 @@ class PDEProblem(Problem):
         reaction: FieldValue = 0.0,
         boundary: Mapping[str, Dirichlet | Flux] | None = None,
         quantities: Sequence[PointValue | Integral] = (),
-        degree: int = 3,
+        degree: int | None = None,
         quadrature: int = 2,
         title: str | None = None,
     ) -> None:
@@ -59,7 +60,7 @@ class PDEProblem(Problem):
         if field is not None:
             _require("field", field, RandomField)
         self._mesh, self._field = mesh, field
-        self._degree = whole_number("degree", degree, 0, MAX_DEGREE)
+        self.fixed_degree = None if degree is None else whole_number("degree", degree, 0, MAX_DEGREE)
         self._gauss_points = whole_number("quadrature", quadrature, 2, MOST_GAUSS_POINTS)
         self._title = f"A PDE on {mesh}" if title is None else str(title)
         self._fields = {
@@ -104,7 +105,7 @@ class PDEProblem(Problem):
             if group.is_root:
                 counts = cell_counts(self._mesh)
         variables = sum(map(len, self._terms.values())) + (self._field.terms or 1 if self._field else 0)
-        require_room_for_mesh(group, group.allgather(counts)[0], variables, self._degree)
+        require_room_for_mesh(group, group.allgather(counts)[0], variables)
         with group.together():
             if group.is_root:
                 with blame("mesh"):
@@ -132,7 +133,7 @@ class PDEProblem(Problem):
             "cells": [[name, len(block)] for name, block in grid.cells.items()],
             "banded": grid.banded,
             "quadrature": self._gauss_points,
-            "degree": self._degree,
+            "degree": self.starting_degree(),
             "wind": [store(component) for component in self._wind_in(grid.dim)],
             "boundary": [condition.describe() for condition in self._conditions],
             "quantities": [
@@ -183,7 +184,7 @@ class PDEProblem(Problem):
 
 class _RecordedProblem(Problem):
     def __init__(self, record: Record) -> None:
-        self._record = record
+        self._record, self.fixed_degree = record, record.description["degree"]
 
     @property
     def title(self) -> str:

@@ -11,23 +11,23 @@ from lrsg_mpi.errors import InputError, blame
 from lrsg_mpi.fem.locate import format_point, point_weights
 from lrsg_mpi.fem.partition import Layout, Part, scatter_parts
 from lrsg_mpi.fem.topology import stacked
-from lrsg_mpi.linalg.system import KroneckerSystem
+from lrsg_mpi.problems.discretisation import Discretisation, FieldTruncation, LinearOutput, Separated
 from lrsg_mpi.problems.field_values import CELL_DATA, NODE_DATA
-from lrsg_mpi.problems.problem import Discretisation, Record
+from lrsg_mpi.problems.problem import Record
 from lrsg_mpi.problems.sizing import require_room
 from lrsg_mpi.problems.weak_form import WeakForm
-from lrsg_mpi.stochastic.chaos import Chaos
 from lrsg_mpi.stochastic.expansion import Expansion
+from lrsg_mpi.stochastic.factors import ONE, Factor
 
 EXPANSION = "expansion-"  # how the names of its arrays start in a record
 # Cells per node and matrix entries per row, in large meshes.
 _DENSITIES = {"triangle": (2, 7), "quad": (1, 9), "tetra": (6, 15), "hexahedron": (1, 27)}
 
 
-def require_room_for_mesh(group: Group, cell_counts: Mapping[str, int], variables: int, degree: int) -> None:
+def require_room_for_mesh(group: Group, cell_counts: Mapping[str, int], variables: int) -> None:
     rows = sum(count // _DENSITIES[name][0] for name, count in cell_counts.items())
     entries = max(_DENSITIES[name][1] for name in cell_counts)
-    require_room(group, rows=rows, entries_per_row=entries, variables=variables, degree=degree)
+    require_room(group, rows=rows, entries_per_row=entries, terms=variables)
 
 
 def discretise_record(group: Group, record: Record) -> Discretisation:
@@ -36,46 +36,42 @@ def discretise_record(group: Group, record: Record) -> Discretisation:
     expansion = _shared_expansion(group, record)
     modes = expansion.terms if expansion else 0
     variables = modes + len(description["terms"]) + len(description["source_terms"])
-    require_room_for_mesh(group, dict(description["cells"]), variables, description["degree"])
+    require_room_for_mesh(group, dict(description["cells"]), variables)
     part, probes, n_x = _distribute(group, record)
     with group.together():
         form = WeakForm(description, part, expansion)
         form.integrate()
     _refuse_floating_pieces(group, part, form.reaction_sizes)
 
-    chaos = Chaos.of_degree(form.variables, description["degree"])
-    stochastic = chaos.galerkin_matrices()
-    # Load l multiplies xi_l, whose chaos coefficients are the first row of G_l.
-    rhs_z = np.concatenate([matrix[:1].toarray() for matrix in stochastic]).T
+    factors = [ONE, *map(Factor.germ, range(variables))]
     loads = form.assembly.loads[:, part.rows.start : part.rows.stop]
-    needed = (group.sum(loads.any(axis=1)) > 0) & rhs_z.any(axis=0)
+    needed = group.sum(loads.any(axis=1)) > 0
     needed[0] = True
     findings = form.findings.combined(group)
-    system = KroneckerSystem(
-        form.assembly.indptr,
-        form.assembly.indices,
-        form.assembly.values,
-        stochastic,
-        np.ascontiguousarray(loads[needed].T),
-        np.ascontiguousarray(rhs_z[:, needed]),
-        symmetric=not findings.has_wind,
-        # Wind through a flux boundary makes a sound problem indefinite, so only doubt calls for the check.
-        elliptic=not findings.has_wind or findings.diffusion_can_vanish,
-    )
     owned = np.flatnonzero(part.owned)
     fixed = owned[len(part.rows) :]
     weights = form.integrals | {name: _local_weights(part, *probe) for name, probe in probes.items()}
     return Discretisation(
-        system,
-        chaos,
+        form.assembly.indptr,
+        form.assembly.indices,
+        form.assembly.values,
+        factors,
+        Separated(np.ascontiguousarray(loads[needed].T), [factors[j] for j in np.flatnonzero(needed)]),
+        tuple(form.variables),
+        not findings.has_wind,
         n_x,
         part.nodes[owned[: len(part.rows)]],
         part.nodes[fixed],
-        part.data["fixed"][fixed],
-        {quantity["name"]: weights[quantity["name"]][owned] for quantity in description["quantities"]},
+        Separated.certain(part.data["fixed"][fixed]),
+        # Wind through a flux boundary makes a sound problem indefinite, so only doubt calls for the check.
+        elliptic=not findings.has_wind or findings.diffusion_can_vanish,
+        outputs={
+            q["name"]: LinearOutput(Separated.certain(weights[q["name"]][owned]))
+            for q in description["quantities"]
+        },
         notes=description["notes"] + findings.notes(sum(count for _, count in description["cells"])),
         warnings=[*description["warnings"], *(expansion.warnings if expansion else ()), *findings.warnings()],
-        variance_captured=expansion.variance_captured if expansion else None,
+        truncation=FieldTruncation(modes, expansion.variance_captured, is_fixed=True) if expansion else None,
     )
 
 

@@ -4,13 +4,12 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.backends.group import Group
-from lrsg_mpi.linalg.system import KroneckerSystem
 from lrsg_mpi.options import Options
-from lrsg_mpi.stochastic.chaos import Chaos
+from lrsg_mpi.problems.discretisation import Discretisation
+
+DEFAULT_DEGREE = 3
 
 
 @dataclass
@@ -24,31 +23,6 @@ class Record:
     cells: dict[str, Array] = field(default_factory=dict)  # by meshio's cell type, in its node order
 
 
-@dataclass
-class Discretisation:
-    """One process's part of a discrete problem. Every node is a row or a fixed node of exactly one process.
-
-    With a chaos, term 0 of the system is the mean and term l belongs to variable l, in standardised units:
-    the deterministic problem at xi is `(K_0 + sum_l xi_l K_l) u = rhs_y rhs_z^T psi(xi)`.
-    """
-
-    system: KroneckerSystem
-    chaos: Chaos | None  # None where the user gave the G_l
-    n_x: int  # all nodes, on all processes
-    row_nodes: Array  # the user's number of the node of each local row
-    fixed_nodes: Array = field(default_factory=lambda: np.empty(0, dtype=np.int64))
-    fixed_values: Array = field(default_factory=lambda: np.empty(0))
-    # Weights of the local row nodes, then of the local fixed nodes. All processes have the same names.
-    quantities: dict[str, Array] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)  # for the summary; the same on all processes
-    warnings: list[str] = field(default_factory=list)  # likewise
-    variance_captured: float | None = None  # by the random field's expansion
-
-    @property
-    def nodes(self) -> Array:
-        return np.concatenate([self.row_nodes, self.fixed_nodes])
-
-
 @dataclass(frozen=True)
 class CoarseGrid:
     level: int
@@ -59,6 +33,9 @@ class Problem(ABC):
     """A problem is cheap to create; every process of a solve creates the same one."""
 
     options = Options()  # what `solve` uses unless told otherwise, such as a problem file's [solver]
+    fixed_degree: int | None = None  # the total degree, if the user gave one
+    degree_is_part_of_it = False  # as in a benchmark: only `accuracy` may change the default degree
+    default_accuracy: float | None = None  # asked for in the user's stead, where a total degree is useless
 
     @property
     @abstractmethod
@@ -81,6 +58,21 @@ class Problem(ABC):
     def from_record(cls, record: Record) -> "Problem":
         """The problem whose discretisation equals the recorded one's."""
 
+    def starting_degree(self) -> int:
+        return DEFAULT_DEGREE if self.fixed_degree is None else self.fixed_degree
+
+    def with_modes(self, count: int) -> "Problem":
+        """This problem with about `count` modes of its random field: more for ties, fewer at the limit."""
+        raise TypeError(f"{type(self).__name__} has no random field to lengthen")
+
+    def left_out(self, group: Group, kept: Discretisation) -> Discretisation | None:
+        """The problem whose only variables stand for the modes that `kept` leaves out. Collective.
+
+        It has the rows, the pattern and the outputs of `kept`, whose variables stand at the germ 0. Each
+        of its few variables multiplies a sum of such modes with random signs. None if there are none.
+        """
+        return None
+
     def coarse_grid(self, level: int | None, *, strict: bool = False) -> CoarseGrid | None:
         """The level of the problem's own grids for the coarse stage, or None to take one from the AMG.
 
@@ -88,6 +80,6 @@ class Problem(ABC):
         """
         return None
 
-    def coarse_system(self, grid: CoarseGrid, fine: Discretisation) -> KroneckerSystem:
-        """The whole system on `grid`. Only rank 0 calls it."""
+    def coarse_discretisation(self, grid: CoarseGrid) -> Discretisation:
+        """The whole problem on `grid`. Only rank 0 calls it."""
         raise TypeError(f"{type(self).__name__} has no grids of its own")

@@ -1,8 +1,9 @@
 """What a solve did."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
+from lrsg_mpi.results.error_model import Errors
 from lrsg_mpi.status import Status
 
 
@@ -36,3 +37,5 @@ class Summary:
     peak_memory_bytes: int
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
+    accuracy: float | None = None  # what was asked
+    errors: Errors = field(default_factory=Errors)

@@ -1,16 +1,16 @@
-"""The polynomial chaos basis of total degree p and its Galerkin matrices."""
+"""A polynomial chaos basis on any downward-closed index set, and its Galerkin matrices."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.stochastic.distributions import Distribution
-
-MAX_DEGREE = 100
+from lrsg_mpi.stochastic.factors import Factor, Product, moments
+from lrsg_mpi.stochastic.index_sets import equal_pairs, find, keys_of, total_degree_indices, unit_keys
 
 
 @dataclass(frozen=True)
@@ -19,27 +19,12 @@ class Variable:
     distribution: Distribution
 
 
-def basis_size(variables: int, degree: int) -> int:
-    return math.comb(variables + degree, degree)
-
-
-def total_degree_indices(variables: int, degree: int) -> Array:
-    """All multi-indices, by rising total degree, then with the earlier variables' degrees falling."""
-    layers = [np.zeros((1, variables), dtype=np.int16)]
-    first_used = np.array([variables])
-    for _ in range(degree if variables else 0):
-        # Raising only variables up to the first one in use reaches each index once.
-        parents = [layers[-1][first_used >= variable] for variable in range(variables)]
-        first_used = np.repeat(np.arange(variables), [len(part) for part in parents])
-        layer = np.concatenate(parents)
-        layer[np.arange(len(layer)), first_used] += 1
-        layers.append(layer)
-    return np.concatenate(layers)
-
-
 @dataclass(frozen=True, eq=False)
 class Chaos:
-    """Products of orthonormal polynomials; row s of `indices` holds the degrees of product s."""
+    """Products of orthonormal polynomials; row s of `indices` holds the degrees of product s.
+
+    Row 0 is the constant.
+    """
 
     variables: tuple[Variable, ...]
     indices: Array
@@ -56,21 +41,52 @@ class Chaos:
     def degree(self) -> int:
         return int(self.indices.sum(axis=1).max())
 
-    def galerkin_matrices(self) -> list[sp.csr_matrix]:
-        """The identity, then `E[xi_l psi_s psi_t]` for each standardised variable xi_l."""
-        position = {index.tobytes(): s for s, index in enumerate(self.indices)}
-        matrices = [sp.identity(self.size, format="csr")]
-        degree = self.degree
-        for column, variable in enumerate(self.variables):
-            diagonal, neighbour = variable.distribution.recurrence(degree)
-            degrees = self.indices[:, column]
-            upper = np.flatnonzero(degrees)
-            lowered = self.indices[upper]
-            lowered[:, column] -= 1
-            lower = np.array([position[index.tobytes()] for index in lowered], dtype=np.int64)
-            own = np.flatnonzero(diagonal[degrees])
-            steps = neighbour[degrees[lower]]
-            entries = np.concatenate([steps, steps, diagonal[degrees[own]]])
-            where = np.concatenate([upper, lower, own]), np.concatenate([lower, upper, own])
-            matrices.append(sp.csr_matrix((entries, where), shape=(self.size, self.size)))
-        return matrices
+    @cached_property
+    def keys(self) -> Array:
+        return keys_of(self.indices)
+
+    def galerkin(self, factor: Factor, trial: "Chaos | None" = None) -> sp.csr_matrix:
+        """`E[factor psi_s phi_t]`, where phi is the basis `trial` in the same variables, or this one."""
+        trial = trial or self
+        parts = [weight * self._galerkin(product, trial) for weight, product in factor.products]
+        matrix = sum(parts[1:], parts[0])
+        matrix.eliminate_zeros()
+        return matrix
+
+    def _galerkin(self, product: Product, trial: "Chaos") -> sp.csr_matrix:
+        used = [variable for variable, _ in product]
+        steps = unit_keys(len(self.variables))[used]
+        # Two polynomials meet only if they agree in all other variables.
+        rows, columns = equal_pairs(*(basis.keys - basis.indices[:, used] @ steps for basis in (self, trial)))
+        entries = np.ones(len(rows))
+        for variable, function in product:
+            first, second = self.indices[:, variable], trial.indices[:, variable]
+            table = moments(
+                self.variables[variable].distribution, function, int(max(first.max(), second.max()))
+            )
+            entries *= table[first[rows], second[columns]]
+        return sp.csr_matrix((entries, (rows, columns)), shape=(self.size, trial.size))
+
+    def coefficients(self, factors: Sequence[Factor]) -> Array:
+        """`E[factor psi_s]`: (size, factors)."""
+        constant = Chaos.of_degree(self.variables, 0)
+        columns = [self.galerkin(factor, constant).toarray() for factor in factors]
+        return np.hstack([np.empty((self.size, 0)), *columns])
+
+    def carried(self, z: Array, source: "Chaos") -> Array:
+        """Coefficients `z` of another basis in this one, without the polynomials that this one lacks.
+
+        Variables are matched by name.
+        """
+        columns = {variable.name: column for column, variable in enumerate(self.variables)}
+        indices = np.zeros((source.size, len(columns)), dtype=np.int16)
+        lost = np.zeros(source.size, dtype=bool)
+        for variable, degrees in zip(source.variables, source.indices.T, strict=True):
+            if variable.name in columns:
+                indices[:, columns[variable.name]] = degrees
+            else:
+                lost |= degrees > 0
+        places = np.where(lost, -1, find(self.keys, keys_of(indices)))
+        carried = np.zeros((self.size, *z.shape[1:]))
+        carried[places[places >= 0]] = z[places >= 0]
+        return carried

@@ -41,6 +41,14 @@ class Distribution(ABC):
     def describe(self) -> dict[str, Any]:
         """The keys of a problem file that give this distribution."""
 
+    def germ(self, values: Array) -> Array:
+        """The variable xi that the polynomials are in, at values in the user's units."""
+        return (values - self.expectation) / self.deviation
+
+    def value(self, xi: Array) -> Array:
+        """The inverse of `germ`."""
+        return self.expectation + self.deviation * xi
+
 
 def _store(distribution: Distribution, **values: float) -> None:
     for name, value in values.items():

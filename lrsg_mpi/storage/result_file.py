@@ -13,12 +13,14 @@ from lrsg_mpi.backends.group import Group
 from lrsg_mpi.backends.memory import node_memory
 from lrsg_mpi.errors import InputError
 from lrsg_mpi.problems.problem import Record
+from lrsg_mpi.results.error_model import Errors
 from lrsg_mpi.results.quantity import Quantity
 from lrsg_mpi.results.summary import Step, Summary
 from lrsg_mpi.solution import Solution, strict_json
 from lrsg_mpi.status import Status
-from lrsg_mpi.stochastic.chaos import MAX_DEGREE, Chaos, Variable
+from lrsg_mpi.stochastic.chaos import Chaos, Variable
 from lrsg_mpi.stochastic.distributions import from_description
+from lrsg_mpi.stochastic.index_sets import MAX_DEGREE
 from lrsg_mpi.storage import hdf
 from lrsg_mpi.text import PathLike
 
@@ -138,6 +140,7 @@ def read_contents(file: Any) -> Contents:
         "notes": tuple(stored["notes"]),
         "warnings": tuple(stored["warnings"]),
     }
+    stored = {"accuracy": None} | stored | {"errors": Errors(**stored.get("errors", {}))}
     summary = Summary(**{field.name: stored[field.name] for field in fields(Summary)})
     _require(0 < summary.options["tol"] < 1, "its tolerance is out of range")
     marked = bool(file.attrs["converged"])
@@ -186,7 +189,7 @@ def load(path: PathLike) -> Solution:
         n_x=contents.n_x,
         group=Group(),
         chaos=contents.chaos,
-        functionals={},
+        outputs={},
         summary=replace(summary, warnings=(*summary.warnings, doubts[0])) if altered else summary,
         record=lambda: contents.record,
         terms=contents.terms,

@@ -12,12 +12,14 @@ from lrsg_mpi.backends.group import Group
 from lrsg_mpi.checks import whole_number
 from lrsg_mpi.errors import InputError
 from lrsg_mpi.fem.graph_partition import partition_graph
-from lrsg_mpi.linalg.system import KroneckerSystem
-from lrsg_mpi.problems.problem import Discretisation, Problem, Record
+from lrsg_mpi.problems.discretisation import Discretisation, GivenBasis, Separated
+from lrsg_mpi.problems.problem import Problem, Record
 from lrsg_mpi.problems.sizing import require_room
 from lrsg_mpi.readers.matrix_input import is_path, label
-from lrsg_mpi.stochastic.chaos import MAX_DEGREE, Chaos, Variable
+from lrsg_mpi.stochastic.chaos import Chaos, Variable
 from lrsg_mpi.stochastic.distributions import Uniform
+from lrsg_mpi.stochastic.factors import ONE, Factor
+from lrsg_mpi.stochastic.index_sets import MAX_DEGREE
 from lrsg_mpi.systems import matrix_analysis as analysis
 from lrsg_mpi.systems.matrix_set import MatrixSet, pack, unpack
 
@@ -54,7 +56,12 @@ class MatrixProblem(Problem):
     """
 
     def __init__(
-        self, K: Sequence[Any], f: Any, G: Sequence[Any] | None = None, g: Any = None, degree: int = 3
+        self,
+        K: Sequence[Any],
+        f: Any,
+        G: Sequence[Any] | None = None,
+        g: Any = None,
+        degree: int | None = None,
     ) -> None:
         if (G is None) != (g is None):
             raise InputError(
@@ -68,21 +75,19 @@ class MatrixProblem(Problem):
                 f"K lists {len(self._spatial)} matrices and G {len(self._stochastic)}. Give one G per K."
             )
         self._f, self._g = f, g
-        self._degree = whole_number("degree", degree, 0, MAX_DEGREE)
+        self.fixed_degree = None if degree is None else whole_number("degree", degree, 0, MAX_DEGREE)
         self._loaded: MatrixSet | None = None
 
     @property
     def title(self) -> str:
         if self._stochastic:
             return f"bare system, {len(self._spatial)} Kronecker products"
-        return f"bare system, {len(self._spatial) - 1} uniform variables, degree {self._degree}"
+        return f"bare system, {len(self._spatial) - 1} uniform variables"
 
     def discretise(self, group: Group) -> Discretisation:
         n_x, entries = group.decide(self._load)[0].tolist()
-        variables = len(self._spatial) - 1
-        degree = 0 if self._stochastic else self._degree
-        require_room(group, rows=n_x, entries_per_row=entries / n_x, variables=variables, degree=degree)
-        chaos, stochastic, g = self._stochastic_side(group)
+        require_room(group, rows=n_x, entries_per_row=entries / n_x, terms=len(self._spatial) - 1)
+        variables, stochastic, g = self._stochastic_side(group)
         wholes: list[_Whole] = []
 
         def analyse() -> list[Array]:
@@ -92,18 +97,31 @@ class MatrixProblem(Problem):
 
         rhs_z, (symmetric, fixed_count) = group.decide(analyse)
         indptr, indices, values, rhs_y, row_nodes, fixed_nodes, fixed_values = _deal(group, wholes)
-        if chaos is not None:
+        if not self._stochastic:
             values[:, 1:] *= _LAW.deviation
-        system = KroneckerSystem(
-            indptr, indices, values, stochastic, rhs_y, rhs_z, bool(symmetric), elliptic=bool(symmetric)
-        )
+        factors = [ONE, *map(Factor.germ, range(len(variables)))]
         notes = (
             [f"{fixed_count:,} rows only fix a value, and count as Dirichlet nodes."] if fixed_count else []
         )
-        return Discretisation(system, chaos, n_x, row_nodes, fixed_nodes, fixed_values, notes=notes)
+        return Discretisation(
+            indptr,
+            indices,
+            values,
+            factors,
+            Separated(rhs_y, [ONE, *factors][: rhs_y.shape[1]]),
+            variables,
+            bool(symmetric),
+            n_x,
+            row_nodes,
+            fixed_nodes,
+            Separated.certain(fixed_values),
+            elliptic=bool(symmetric),
+            notes=notes,
+            given=GivenBasis(stochastic, rhs_z) if self._stochastic else None,
+        )
 
     def record(self, group: Group) -> Record:
-        description = {} if self._stochastic else {"degree": self._degree}
+        description = {} if self._stochastic else {"degree": self.starting_degree()}
         return Record("system", description, self._matrices.to_arrays() if group.is_root else {})
 
     @classmethod
@@ -123,14 +141,15 @@ class MatrixProblem(Problem):
         spatial = self._matrices.spatial
         return [np.array([spatial[0].shape[0], max(matrix.nnz for matrix in spatial)])]
 
-    def _stochastic_side(self, group: Group) -> tuple[Chaos | None, list[sp.csr_matrix], Array]:
+    def _stochastic_side(self, group: Group) -> tuple[tuple[Variable, ...], list[sp.csr_matrix], Array]:
         if not self._stochastic:
             variables = [Variable(f"y{term}", _LAW) for term in range(1, len(self._spatial))]
-            chaos = Chaos.of_degree(variables, self._degree)
-            return chaos, chaos.galerkin_matrices(), np.eye(chaos.size, 1)
+            chaos = Chaos.of_degree(variables, 1)  # enough to tell symmetry and Dirichlet rows
+            factors = [ONE, *map(Factor.germ, range(len(variables)))]
+            return chaos.variables, [chaos.galerkin(factor) for factor in factors], np.eye(chaos.size, 1)
         arrays = pack("G", self._matrices.stochastic) if group.is_root else {}
         shared = {name: group.broadcast(arrays.get(name)) for name in group.allgather(list(arrays))[0]}
-        return None, unpack("G", shared), group.broadcast(self._matrices.g if group.is_root else None)
+        return (), unpack("G", shared), group.broadcast(self._matrices.g if group.is_root else None)
 
     def _analyse(self, stochastic: list[sp.csr_matrix], g: Array, parts: int) -> tuple[_Whole, Array, Array]:
         """On rank 0: the free rows and their partition, `rhs_z`, and [symmetric, number of fixed rows]."""

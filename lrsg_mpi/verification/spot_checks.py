@@ -14,8 +14,8 @@ import numpy as np
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.linalg.kronecker import KroneckerOperator
 from lrsg_mpi.linalg.lowrank import LowRank
-from lrsg_mpi.problems.problem import Discretisation
-from lrsg_mpi.results.surrogate import Surrogate, draw, require_chaos
+from lrsg_mpi.problems.discretisation import Discretisation
+from lrsg_mpi.results.surrogate import Surrogate, draw
 from lrsg_mpi.solvers.deterministic import solve_deterministic
 from lrsg_mpi.stochastic.chaos import Chaos
 
@@ -37,10 +37,15 @@ class SpotCheck:
 
 
 def spot_checks(
-    problem: Discretisation, operator: KroneckerOperator, factors: LowRank, count: int, seed: int
+    problem: Discretisation,
+    chaos: Chaos,
+    operator: KroneckerOperator,
+    factors: LowRank,
+    count: int,
+    seed: int,
 ) -> tuple[SpotCheck, ...]:
     """At the first `count` parameter rows of `seed`. `factors` has the system's rows. Collective."""
-    system, chaos, group = problem.system, require_chaos(problem.chaos, "A spot check"), operator.group
+    system, group = operator.system, operator.group
     rows = group.broadcast(np.concatenate(list(draw(chaos, count, seed))) if group.is_root else None)
     surrogate = Surrogate(chaos)
     laws = [variable.distribution for variable in chaos.variables]
@@ -49,11 +54,11 @@ def spot_checks(
         return math.sqrt(group.total(sum(float(part @ part) for part in parts)))
 
     def check(row: Array, rhs: Array, residual: Array, approximation: Array) -> SpotCheck:
-        xi = [(value - law.expectation) / law.deviation for value, law in zip(row, laws, strict=True)]
-        weights = np.array([1.0, *xi])
+        xi = np.array([[law.germ(value) for value, law in zip(row, laws, strict=True)]])
+        weights = np.concatenate([factor(xi) for factor in problem.factors])
         exact = solve_deterministic(system, operator.backend, weights, rhs)
         from_tol = solve_deterministic(system, operator.backend, weights, residual)
-        error, size = exact - approximation, norm(exact, problem.fixed_values) or 1.0
+        error, size = exact - approximation, norm(exact, problem.dirichlet.at(xi[0])) or 1.0
         return SpotCheck(tuple(row.tolist()), *(norm(e) / size for e in (error, error - from_tol, from_tol)))
 
     checks: list[SpotCheck] = []

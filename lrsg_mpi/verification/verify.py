@@ -14,9 +14,11 @@ from lrsg_mpi.checks import whole_number
 from lrsg_mpi.errors import InputError
 from lrsg_mpi.linalg.kronecker import KroneckerOperator
 from lrsg_mpi.linalg.lowrank import LowRank
+from lrsg_mpi.linalg.system import KroneckerSystem
 from lrsg_mpi.options import Options
-from lrsg_mpi.problems.problem import Discretisation
+from lrsg_mpi.problems.discretisation import Discretisation, LinearOutput
 from lrsg_mpi.results import statistics
+from lrsg_mpi.results.outputs import quantities_of
 from lrsg_mpi.solution import strict_json
 from lrsg_mpi.status import Status
 from lrsg_mpi.storage import hdf
@@ -56,23 +58,20 @@ class Verification:
 
 
 def _require_same_spaces(path: PathLike, contents: Contents, problem: Discretisation) -> None:
-    stored, rebuilt = contents.chaos, problem.chaos
-    same = (contents.n_x, len(contents.z), stored is None) == (
-        problem.n_x,
-        problem.system.n_xi,
-        rebuilt is None,
+    n_xi = len(problem.given.rhs_z) if problem.given else None
+    same = contents.n_x == problem.n_x and (
+        contents.chaos.variables == problem.variables and n_xi is None
+        if contents.chaos
+        else len(contents.z) == n_xi
     )
-    if same and stored is not None and rebuilt is not None:
-        same = stored.variables == rebuilt.variables and np.array_equal(stored.indices, rebuilt.indices)
     if not same:
         raise InputError(
             f"{os.fspath(path)} is damaged: its mesh or chaos basis is not that of its problem. Solve again."
         )
 
 
-def _rounding_floor(problem: Discretisation, y: Array, z: Array, group: Group) -> float:
+def _rounding_floor(system: KroneckerSystem, y: Array, z: Array, group: Group) -> float:
     """The relative residual that rounding the entries of the solution could cause."""
-    system = problem.system
     rows = np.repeat(np.arange(system.rows), np.diff(system.indptr))
     weights = np.bincount(rows, np.abs(system.values[:, 0]), system.rows) * abs(system.stochastic[0]).max()
     size = group.total(float(weights**2 @ np.einsum("ij,ij,j->i", y, y, np.square(z).sum(axis=0))))
@@ -85,14 +84,21 @@ def _data_faults(contents: Contents, problem: Discretisation, y: Array, group: G
     faults = []
     mean, variance = statistics.moments(y, contents.z)
     size = np.sqrt(mean**2 + variance)
-    fixed = slice(problem.system.rows, None)
-    miss = group.max(np.sqrt((mean[fixed] - problem.fixed_values) ** 2 + variance[fixed]).max(initial=0))
+    fixed = slice(problem.rows, None)
+    data = problem.boundary_values(contents.chaos)
+    misses = statistics.moments(np.hstack([y[fixed], -data.y]), np.hstack([contents.z, data.z]))
+    miss = group.max(np.sqrt(misses[0] ** 2 + misses[1]).max(initial=0))
     if not miss <= _SAME * group.max(size.max(initial=0)):
         faults.append(f"The factors miss the Dirichlet data by {miss:.2e}.")
-    if contents.quantities.keys() != problem.quantities.keys():
+    if contents.quantities.keys() != problem.outputs.keys():
         return [*faults, "The stored quantities are not those of the problem."]
-    for name, weights in problem.quantities.items():
-        miss = float(np.linalg.norm(contents.z @ group.sum(weights @ y) - contents.quantities[name]))
+    for name, quantity in quantities_of(
+        problem.outputs, LowRank(y, contents.z), contents.chaos, group
+    ).items():
+        output = problem.outputs[name]
+        assert isinstance(output, LinearOutput)
+        weights = np.abs(output.weights.columns).sum(axis=1)
+        miss = float(np.linalg.norm(quantity.coefficients - contents.quantities[name]))
         if not group.max(miss) <= _SAME * group.total(np.abs(weights) @ size):
             faults.append(f"The stored quantity {name!r} differs from the factors' by {miss:.2e}.")
     return faults
@@ -113,24 +119,24 @@ def verify_on(group: Group, path: PathLike, samples: int, seed: int) -> Verifica
     problem = stored_problem.discretise(group)
     _require_same_spaces(path, contents, problem)
     y, z = hdf.read_rows(path, Y, problem.nodes, group), contents.z
-    free = y[: problem.system.rows]
+    free = y[: problem.rows]
 
     residual = math.inf
     checks: tuple[SpotCheck, ...] = ()
     # The stored PETSc options stay unused: they suit another machine, and can name files to write.
     with select_backend(group, Options()) as backend:
-        operator = KroneckerOperator(problem.system, backend)
+        operator = KroneckerOperator(problem.system(contents.chaos), backend)
         if not group.max(not (np.abs(y).max(initial=0) < 1e150 and np.abs(z).max() < 1e150)):
             residual = operator.relative_residual(LowRank(free, z))
-            slack = 1e-3 * max(summary.residual, tol) + _rounding_floor(problem, free, z, group)
+            slack = 1e-3 * max(summary.residual, tol) + _rounding_floor(operator.system, free, z, group)
             if not abs(residual - summary.residual) <= slack:
                 faults.append(f"The residual is {residual:.3e}, not the {summary.residual:.3e} on file.")
             faults += _data_faults(contents, problem, y, group)
         else:
             faults.append("The factors hold values that are not finite, or absurdly large.")
         intact = not faults
-        if intact and samples and problem.chaos is not None:
-            checks = spot_checks(problem, operator, LowRank(free, z), samples, seed)
+        if intact and samples and contents.chaos is not None:
+            checks = spot_checks(problem, contents.chaos, operator, LowRank(free, z), samples, seed)
 
     if not intact:
         change, advice = None, "Do not use this file. Copy it again, or solve again."
@@ -138,7 +144,7 @@ def verify_on(group: Group, path: PathLike, samples: int, seed: int) -> Verifica
         faults.append(f"NOT CONVERGED: the residual {residual:.2e} is above the tolerance {tol:g}.")
         change, advice = None, f"Solve again until it converges. {summary.reason}"
     else:
-        change, advice = advise(checks, problem.chaos, tol)
+        change, advice = advise(checks, contents.chaos, tol)
     return Verification(residual, summary.residual, tol, tuple(faults), checks, change, advice)
 
 

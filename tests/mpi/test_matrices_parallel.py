@@ -8,11 +8,12 @@ from bare_systems import (
     unsymmetric_system,
     with_boundary_rows,
 )
+from pde_support import galerkin
 
 from lrsg_mpi import InputError, MatrixProblem, RandomField, solve
 from lrsg_mpi.backends.group import Group
 from lrsg_mpi.backends.selection import group_of
-from lrsg_mpi.stochastic.chaos import total_degree_indices
+from lrsg_mpi.stochastic.index_sets import total_degree_indices
 
 pytestmark = pytest.mark.mpi
 
@@ -48,9 +49,9 @@ def test_an_unsymmetric_sum_with_the_users_g(comm):
 def test_what_rank_zero_refuses_is_raised_everywhere(comm, shared_path):
     group = group_of(comm)
     with pytest.raises(InputError, match="no such file"):
-        MatrixProblem([shared_path / "absent.mtx"], np.ones(2)).discretise(group)
+        galerkin(MatrixProblem([shared_path / "absent.mtx"], np.ones(2)), group)
     with pytest.raises(InputError, match="is singular"):
-        MatrixProblem([np.array([[1, -1], [-1, 1]])], np.ones(2)).discretise(group)
+        galerkin(MatrixProblem([np.array([[1, -1], [-1, 1]])], np.ones(2)), group)
     with pytest.raises(InputError, match="mesh's units"):
         RandomField("gaussian", 1, 1e-9).expand(group, np.eye(2), np.ones(2))
 

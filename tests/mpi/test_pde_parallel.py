@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from pde_support import CUBE, MESHES, SQUARE, direct
+from pde_support import CUBE, MESHES, SQUARE, direct, galerkin
 
 from lrsg_mpi import (
     Dirichlet,
@@ -80,10 +80,10 @@ def in_users_order(group, parts):
 @pytest.mark.parametrize("make", [plate, solid, one_unknown])
 def test_systems_and_records_agree_with_one_process(comm, make):
     group, problem, alone = group_of(comm), make(), make()
-    expected = alone.discretise(Group())
-    parts = problem.discretise(group)
+    expected = galerkin(alone)
+    parts = galerkin(problem, group)
     record = problem.record(group)
-    again = rebuild(record if group.is_root else Record(record.kind, record.description)).discretise(group)
+    again = galerkin(rebuild(record if group.is_root else Record(record.kind, record.description)), group)
     for found in (parts, again):
         assert np.abs(in_users_order(group, found) - in_users_order(Group(), expected)).max() < 1e-13
         assert (found.notes, found.warnings) == (expected.notes, expected.warnings)
@@ -104,7 +104,7 @@ def test_solutions_agree_with_a_direct_solve(comm, make):
 
 def test_parts_are_balanced_and_only_rank_0_builds_the_mesh(comm):
     group, mesh = group_of(comm), Mesh.read(MESHES / "plate-41.msh").refined(4)
-    system = PDEProblem(mesh, boundary={"all": Dirichlet()}).discretise(group).system
+    system = galerkin(PDEProblem(mesh, boundary={"all": Dirichlet()}), group).system
     offsets, built = group.offsets(system.rows), "_grid" in vars(mesh)
     own = (offsets[group.rank] <= system.indices) & (system.indices < offsets[group.rank + 1])
     rows = np.repeat(np.arange(system.rows), np.diff(system.indptr)) + offsets[group.rank]
@@ -127,4 +127,4 @@ def test_parts_are_balanced_and_only_rank_0_builds_the_mesh(comm):
 def test_a_fault_that_one_process_sees_is_raised_on_all(comm, arguments, message):
     problem = PDEProblem(**{"mesh": Mesh.box(SQUARE, 12), "boundary": {"all": Dirichlet()}} | arguments)
     with pytest.raises(InputError, match=message):
-        problem.discretise(group_of(comm))
+        galerkin(problem, group_of(comm))

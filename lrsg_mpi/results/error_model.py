@@ -1,0 +1,51 @@
+"""The estimated errors of a solution. docs/accuracy.md defines their measure."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from lrsg_mpi.arrays import Array
+from lrsg_mpi.stochastic.chaos import Chaos
+
+SPREAD_FLOOR = 1e-6  # a standard deviation under this share of `variation` counts as that share
+ROUNDING_FLOOR = 1e-9  # likewise, of the size with its offset
+
+
+def error_scale(std: Array | float, variation: Array | float, size: Array | float) -> Array:
+    """What errors are relative to: the standard deviation, or a floor where there is next to none.
+
+    For a field, these are the largest standard deviation, the range of the mean, and its largest size.
+    """
+    return np.maximum(np.maximum(std, SPREAD_FLOOR * variation), ROUNDING_FLOOR * size + 1e-300)
+
+
+@dataclass(frozen=True)
+class Errors:
+    """The largest relative error of any statistic, by its cause; None where it is not estimated."""
+
+    solver: float | None = None
+    chaos: float | None = None
+    field: float | None = None
+    mesh: float | None = None
+    total: float | None = None  # of the causes that count
+
+
+class ValueErrors(NamedTuple):
+    """Of one quantity, in its units."""
+
+    mean: float
+    std: float
+    rms: float  # of single realisations
+
+
+@dataclass
+class ErrorModel:
+    """Where the errors lie, in space and among the values of the variables."""
+
+    nodal: Array  # (local nodes, 3): the fields of `ValueErrors`, in the order of the rows of y
+    quantities: dict[str, ValueErrors]
+    # A realisation's error is about its `rms` times the 2-norm of the expansions in the columns of
+    # `shapes`, whose mean square is 1. Their basis is larger than the solution's.
+    chaos: Chaos | None
+    shapes: Array
