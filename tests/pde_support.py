@@ -9,6 +9,7 @@ from scipy.sparse.linalg import spsolve
 
 from lrsg_mpi.backends.group import Group
 from lrsg_mpi.problems.discretisation import LinearOutput
+from lrsg_mpi.problems.sizing import require_room_for_basis
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 MESHES = Path(__file__).parent / "meshes"
@@ -19,6 +20,7 @@ CUBE = [[0, 1]] * 3
 def galerkin(problem, group=None):
     """The discretisation's members, with its system in the starting basis and its certain weights."""
     parts = problem.discretise(group or Group())
+    require_room_for_basis(group or Group(), len(parts.variables), problem.starting_degree())
     chaos = parts.chaos(problem.starting_degree())
     plain = {
         name: o.weights.columns[:, 0] for name, o in parts.outputs.items() if isinstance(o, LinearOutput)

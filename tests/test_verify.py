@@ -15,7 +15,6 @@ from lrsg_mpi import (
     ConvectionDiffusion,
     Diffusion,
     Dirichlet,
-    InputError,
     MatrixProblem,
     Mesh,
     Normal,
@@ -158,8 +157,8 @@ def test_a_false_residual_or_basis_is_found(rod_file, tmp_path):
     assert "on file" in verify(path).faults[0]
     with h5py.File(path, "r+") as file:
         file["chaos/indices"][1:3] = file["chaos/indices"][1:3][::-1]
-    with pytest.raises(InputError, match="chaos basis is not that of its problem"):
-        verify(path)
+    swapped = verify(path)
+    assert swapped.residual > 1e-3 and not swapped.passed
 
 
 def test_an_unconverged_file_fails(tmp_path, capsys):
