@@ -124,7 +124,7 @@ def test_topology_kernels_agree_with_sets():
         ({"cells": [[0, 1, 1]]}, "degenerate"),
         ({"cells": [[0, 1, 3, 2]]}, "degenerate"),
         ({"cells": [[0, 1, 2, 2]]}, "degenerate"),
-        ({"cells": {"triangle6": [[0] * 6]}}, "not supported"),
+        ({"cells": {"triangle10": [[0] * 10]}}, "not supported"),
         ({"cells": {"tetra": [[0, 1, 2, 3]]}}, "3D but the nodes"),
         ({"cells": {"line": [[0, 1]]}}, "2D cells only"),
         ({"points": [[0, 0], [1, 0], [0.2, 0.2], [0, 1]]}, "not convex"),

@@ -73,7 +73,7 @@ def _map_gradients(
 def cell_rule(points: Array, cells: Array, element: Element, gauss_points: int) -> tuple[Array, Array]:
     """Quadrature places (n, dim) and weights (n) over the cells. One Gauss point means the centroids."""
     places, weights = element.quadrature(max(gauss_points, 2))
-    if gauss_points == 1 and element.is_simplex:
+    if gauss_points == 1 and element.is_affine:
         places, weights = element.centre, weights.sum(keepdims=True)
     values, reference = element.shape_functions(places)
     all_places, all_weights = [], []

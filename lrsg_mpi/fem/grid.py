@@ -8,7 +8,7 @@ import numpy as np
 
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.errors import InputError
-from lrsg_mpi.fem.elements import DIMENSIONS, ELEMENTS
+from lrsg_mpi.fem.elements import DIMENSIONS, ELEMENTS, SIZES
 from lrsg_mpi.fem.geometry import chunks, map_gradients
 from lrsg_mpi.fem.locate import format_point
 from lrsg_mpi.fem.topology import first_equal, stacked
@@ -47,8 +47,17 @@ class Grid:
         return sum(len(block) for block in self.cells.values())
 
     @property
+    def order(self) -> int:
+        return ELEMENTS[next(iter(self.cells))].order
+
+    @property
+    def facet_types(self) -> list[str]:
+        return list(dict.fromkeys(kind for name in self.cells for kind in ELEMENTS[name].facets))
+
+    @property
     def facet_type(self) -> str:
-        return ELEMENTS[next(iter(self.cells))].facet_type
+        (kind,) = self.facet_types
+        return kind
 
     @cached_property
     def used(self) -> Array:
@@ -58,35 +67,49 @@ class Grid:
             used[block] = True
         return used
 
-    def _all_facets(self) -> Array:
-        facets = [np.take(block, ELEMENTS[name].facets, axis=1) for name, block in self.cells.items()]
-        return stacked(part.reshape(-1, part.shape[-1]) for part in facets)
+    def facets(self, kind: str) -> tuple[Array, Array]:
+        """Every cell's facets of this type, and the cell of each. An inner facet comes twice."""
+        facets, owners = [], []
+        for name, block, first in numbered_blocks(self.cells):
+            if sides := ELEMENTS[name].facets.get(kind):
+                facets.append(np.take(block, sides, axis=1).reshape(-1, SIZES[kind]))
+                owners.append(np.repeat(np.arange(first, first + len(block), dtype=np.int32), len(sides)))
+        return stacked(facets), np.concatenate(owners)
 
     @cached_property
-    def outer_facets(self) -> Array:
+    def outer(self) -> Blocks:
         """The facets that belong to one cell only."""
         if self.known_outer is not None:
-            return self.known_outer
-        facets = self._all_facets()
-        counts = np.bincount(first_equal(facets), minlength=len(facets))
-        if counts.max() > 2:
-            centre = format_point(self.points[facets[counts.argmax()]].mean(axis=0))
-            raise InputError(
-                f"Cells overlap near {centre}: {counts.max()} share a side. Mesh that part again."
-            )
-        return facets[counts == 1]
+            return {self.facet_type: self.known_outer}
+        outer = {}
+        for kind in self.facet_types:
+            facets = self.facets(kind)[0]
+            counts = np.bincount(first_equal(facets), minlength=len(facets))
+            if counts.max() > 2:
+                centre = format_point(self.points[facets[counts.argmax()]].mean(axis=0))
+                raise InputError(
+                    f"Cells overlap near {centre}: {counts.max()} share a side. Mesh that part again."
+                )
+            if (counts == 1).any():
+                outer[kind] = facets[counts == 1]
+        return outer
+
+    @property
+    def outer_facets(self) -> Array:
+        return self.outer[self.facet_type]
 
     def cells_beside(self, entities: Array) -> Array:
         """A cell that each facet belongs to; for an edge or a vertex, a cell at its first node."""
         at_node = np.zeros(len(self.points), dtype=np.int64)
-        at_node[stacked(self.cells.values())] = np.arange(self.cell_count)[:, None]
+        for _, block, first in numbered_blocks(self.cells):
+            at_node[block] = np.arange(first, first + len(block))[:, None]
         beside = at_node[entities[:, 0]]
-        facets = self._all_facets()
-        if entities.shape[1] == facets.shape[1]:
-            sides = np.concatenate([np.full(len(b), len(ELEMENTS[n].facets)) for n, b in self.cells.items()])
-            twins = first_equal(np.concatenate([facets, entities]))[len(facets) :]
-            found = twins < len(facets)
-            beside[found] = np.searchsorted(np.cumsum(sides), twins[found], side="right")
+        for kind in self.facet_types:
+            if entities.shape[1] == SIZES[kind]:
+                facets, owners = self.facets(kind)
+                twins = first_equal(np.concatenate([facets, entities]))[len(facets) :]
+                found = twins < len(facets)
+                beside[found] = owners[twins[found]]
         return beside
 
 

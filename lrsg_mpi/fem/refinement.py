@@ -12,13 +12,6 @@ from lrsg_mpi.fem.elements import ELEMENTS
 from lrsg_mpi.fem.grid import Grid
 from lrsg_mpi.fem.topology import first_equal
 
-_SKFEM_MESHES = {
-    "line": "MeshLine1",
-    "triangle": "MeshTri1",
-    "quad": "MeshQuad1",
-    "tetra": "MeshTet1",
-    "hexahedron": "MeshHex1",
-}
 _TETRA_TURNS = np.array([[0, 1, 2, 3], [0, 2, 3, 1], [0, 3, 1, 2]])
 
 
@@ -27,15 +20,8 @@ def _pattern(cell_type: str) -> tuple[list[Array], Array]:
     """The corners whose mean each node of the split cell is, and the children's nodes."""
     if cell_type == "vertex":
         return [np.array([0])], np.array([[0]])
-    import skfem
-
-    element = ELEMENTS[cell_type]
-    split = getattr(skfem, _SKFEM_MESHES[cell_type]).init_refdom().refined()
-    places, children = split.p.T, split.t.T[:, element.skfem_nodes]
-    if element.is_simplex:
-        inverted = np.linalg.det(places[children[:, 1:]] - places[children[:, :1]]) < 0
-        children[inverted, :2] = children[inverted, 1::-1]
-    return [np.flatnonzero(values > 1e-9) for values in element.shape_functions(places)[0]], children
+    shape = ELEMENTS[cell_type].shape
+    return [np.array(span) for span in shape.spans], np.array(shape.children[cell_type])
 
 
 def _shortest_diagonal_first(points: Array, tetrahedra: Array) -> Array:
