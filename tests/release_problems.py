@@ -4,6 +4,7 @@
 """
 
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +16,7 @@ DATA = Path(__file__).parent / "data"
 TOL = 1e-8
 
 
-def callables():
+def callables(reaction=0.5, **degree):
     return lrsg.PDEProblem(
         lrsg.Mesh.box([[0, 1], [0, 2]], [6, 8]),
         diffusion=lambda x, y: 0.05 + 0.02 * x * y,
@@ -23,9 +24,10 @@ def callables():
         source=np.linspace(0, 1, 63),
         source_terms=[lrsg.Term("load", lambda x, y: x + y, lrsg.Normal(1, 0.2))],
         wind=[1, lambda x, y: x],
-        reaction=0.5,
+        reaction=reaction,
         boundary={"left": lrsg.Dirichlet(lambda x, y: y), "top": lrsg.Flux(0.1)},
         quantities=[lrsg.PointValue("p", [0.5, 1]), lrsg.Integral("moment", lambda x, y: x)],
+        **degree,
     )
 
 
@@ -41,11 +43,11 @@ def own_chaos():
 
 
 PROBLEMS = {
-    "diffusion": lambda: lrsg.Diffusion(level=3, corr_length=2, sigma=0.1, terms=4, degree=2),
-    "convection": lambda: lrsg.ConvectionDiffusion(level=4, nu=1 / 50, terms=3, degree=2),
+    "diffusion": partial(lrsg.Diffusion, level=3, corr_length=2, sigma=0.1, terms=4, degree=2),
+    "convection": partial(lrsg.ConvectionDiffusion, level=4, nu=1 / 50, terms=3, degree=2),
     "field": lambda: lrsg.read_problem(DATA / "release-1" / "field.toml"),
     "callables": callables,
-    "matrices": lambda: lrsg.MatrixProblem(spatial_matrices(), np.ones(40)),
+    "matrices": partial(lrsg.MatrixProblem, spatial_matrices(), f=np.ones(40)),
     "own-chaos": own_chaos,
 }
 
