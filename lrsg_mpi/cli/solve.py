@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from lrsg_mpi.cli.pipes import reader_may_leave
-from lrsg_mpi.cli.progress import showing_progress
 from lrsg_mpi.errors import InputError
 from lrsg_mpi.options import BACKENDS, METHODS, Options
+from lrsg_mpi.progress import showing_progress
 
 if TYPE_CHECKING:
     from lrsg_mpi.backends.group import Group
