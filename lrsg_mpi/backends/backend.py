@@ -43,6 +43,7 @@ class Backend(ABC):
 
     name: str
     group: Group
+    user_chose_preconditioner = False  # then nothing may replace it, however badly it does
 
     @abstractmethod
     def halo(self, ghosts: Array, offsets: Array) -> Halo:

@@ -1,12 +1,16 @@
 """The processes that share a solve. This base class is the group of one."""
 
+import json
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from lrsg_mpi.arrays import Array
+from lrsg_mpi.errors import InputError
+
+Value = TypeVar("Value")
 
 
 class Group:
@@ -67,6 +71,22 @@ class Group:
                 arrays = compute()
         count = int(self.broadcast(np.array(len(arrays))))
         return [self.broadcast(np.asarray(arrays[i]) if self.is_root else None) for i in range(count)]
+
+    def from_root(self, read: Callable[[], Value]) -> Value:
+        """Run `read` on rank 0 alone and give its value, which must be fit for JSON, or its error, to all.
+
+        Hosts share neither an environment nor a disk, so every setting and input file is read this way.
+        """
+        (text,) = self.decide(lambda: [np.frombuffer(json.dumps(read()).encode(), dtype=np.uint8)])
+        return json.loads(text.tobytes())
+
+    def require_same(self, value: Any, what: str, remedy: str) -> None:
+        """Refuse, on all processes, unless `value`, which must be fit for JSON, is the same on each."""
+        mine = json.dumps(value, sort_keys=True)
+        first = self.from_root(lambda: mine)
+        with self.together():
+            if mine != first:
+                raise InputError(f"Processes 0 and {self.rank} differ in {what}. {remedy}")
 
     def gather(self, array: Array) -> list[Array]:
         """Every process's array on rank 0; an empty list elsewhere."""

@@ -45,8 +45,9 @@ class PetscBackend(Backend):
     def __init__(self, group: Group, options: str) -> None:
         self.group = group
         self._comm = getattr(group, "comm", MPI.COMM_SELF)
-        with group.together():
-            self._options = requested_options(options)
+        options = group.from_root(lambda: options)
+        self._options = group.from_root(lambda: requested_options(options))
+        self.user_chose_preconditioner = "pc_type" in self._options
         self._solver_options = {
             name: value for name, value in self._options.items() if is_solver_option(name)
         }

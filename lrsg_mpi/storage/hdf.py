@@ -8,7 +8,7 @@ import io
 import json
 import os
 import zlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any, NamedTuple
@@ -30,6 +30,7 @@ __all__ = [
     "read_json",
     "read_rows",
     "reading",
+    "reading_together",
     "write_file",
     "write_json",
 ]
@@ -205,6 +206,49 @@ def reading(path: PathLike, kind: str, version: int) -> Iterator[Any]:
                 f"version {version} that lrsg-mpi {__version__} reads. Upgrade lrsg-mpi."
             )
         yield file
+
+
+def _image_without(file: Any, spread: Collection[str]) -> Array:
+    """The bytes of a copy of `file` in which the datasets `spread` have their shapes but take no room."""
+    import h5py
+
+    def copy(name: str, item: Any) -> None:
+        if isinstance(item, h5py.Group):
+            made = image.create_group(name)
+        elif name in spread:
+            made = image.create_dataset(name, item.shape, item.dtype)
+        else:
+            made = image.create_dataset(name, data=item[()], dtype=item.dtype)
+        made.attrs.update(item.attrs)
+
+    buffer = io.BytesIO()
+    with h5py.File(buffer, "w") as image:
+        image.attrs.update(file.attrs)
+        file.visititems(copy)
+    return np.frombuffer(buffer.getbuffer(), dtype=np.uint8)
+
+
+@contextmanager
+def reading_together(
+    path: PathLike, kind: str, version: int, group: Group, *, spread: Collection[str] = ()
+) -> Iterator[Any]:
+    """`reading` on all processes, of which only rank 0 needs to see the file. Collective.
+
+    The others get a copy in memory, without the values of the datasets `spread`: `read_rows` fetches those.
+    The block must not communicate, and its errors are raised on all processes.
+    """
+    import h5py
+
+    def image() -> list[Array]:
+        with reading(path, kind, version) as file:
+            return [_image_without(file, spread)]
+
+    copies = group.decide(image) if group.size > 1 else []
+    with group.together(), _blaming(path):
+        opened = reading(path, kind, version) if group.is_root else h5py.File(io.BytesIO(copies[0].data))
+        del copies
+        with opened as file:
+            yield file
 
 
 def read_rows(path: PathLike, name: str, nodes: Array, group: Group) -> Array:
