@@ -43,7 +43,7 @@ class Backend(ABC):
 
     name: str
     group: Group
-    user_chose_preconditioner = False  # then nothing may replace it, however badly it does
+    preconditioner_is_chosen = False  # by the user, so it must not be replaced
 
     @abstractmethod
     def halo(self, ghosts: Array, offsets: Array) -> Halo:

@@ -47,7 +47,7 @@ class PetscBackend(Backend):
         self._comm = getattr(group, "comm", MPI.COMM_SELF)
         options = group.from_root(lambda: options)
         self._options = group.from_root(lambda: requested_options(options))
-        self.user_chose_preconditioner = "pc_type" in self._options
+        self.preconditioner_is_chosen = any(name.startswith(("pc_", "mg_")) for name in self._options)
         self._solver_options = {
             name: value for name, value in self._options.items() if is_solver_option(name)
         }
