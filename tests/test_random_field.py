@@ -120,7 +120,10 @@ def test_modes_on_a_notched_domain_match_the_dense_matrix(covariance, nu, kernel
 
 @pytest.mark.parametrize(("length", "terms"), [(4, 5), (3, 7), (2.5, 8), (2, 11), (1.5, 17)])
 def test_the_variance_rule_picks_the_analytic_number_of_terms(length, terms):
-    assert RandomField("separable-exponential", 1, length).expand(Group(), *cells((16, 16))).terms == terms
+    assert (
+        RandomField("separable-exponential", 1, length, variance=0.95).expand(Group(), *cells((16, 16))).terms
+        == terms
+    )
 
 
 def test_repeated_eigenvalues_do_not_let_rounding_choose_the_modes():

@@ -12,15 +12,11 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from lrsg_mpi.arrays import Array
+from lrsg_mpi.stochastic.axis_functions import legendre_table
 from lrsg_mpi.stochastic.covariance import SeparatedKernel
 
 _CANDIDATES_PER_FUNCTION = 10
 _gauss_rule = cache(legendre.leggauss)
-
-
-def legendre_table(coordinates: Array, count: int) -> Array:
-    """The first `count` Legendre polynomials of mean square 1, along a new last axis."""
-    return legendre.legvander(coordinates, count - 1) * np.sqrt(2 * np.arange(count) + 1)
 
 
 @dataclass(frozen=True)

@@ -5,82 +5,96 @@ B over the domain, the eigenpairs (lambda, w) of `L^T B L` give the scaled modes
 ever divided by, so tiny ones do no harm.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 import scipy.linalg
 
 from lrsg_mpi.arrays import Array
+from lrsg_mpi.stochastic.axis_functions import Polynomials
 from lrsg_mpi.stochastic.box_basis import BoxBasis, fit_basis
 from lrsg_mpi.stochastic.covariance import SeparatedKernel
-from lrsg_mpi.stochastic.domain_rule import DomainRule
+from lrsg_mpi.stochastic.domain import Domain
+from lrsg_mpi.stochastic.spectrum import (
+    EIGENVALUE_TOLERANCE,
+    MAX_NUMERICAL_TERMS,
+    Spectrum,
+    Truncation,
+    resolved_count,
+)
 
-MAX_TERMS = 500
-TOLERANCE = 1e-3  # on the relative change of the eigenvalues from one basis to the next
 _BASIS_SIZES = (130, 300, 700, 1600, 3600)
 _ROUNDING = 1e-12  # eigenvalues under this share of the first are noise
-_SPARE_PAIRS = 24  # to see the end of a cluster that the last term cuts
+_TIE_ON_A_BOX = 1e-8  # elsewhere, the mesh splits equal eigenvalues by up to their tolerance
 
 
-@dataclass(frozen=True)
-class Modes:
-    basis: BoxBasis
-    eigenvalues: Array  # over the box's volume
-    vectors: Array  # (functions, terms), of sqrt(lambda_i) a_i
-    change: float  # of the eigenvalues, relative, since the last smaller basis
-
-
-@dataclass(frozen=True)
-class Domain:
-    extents: Array  # the bounding box's sides in correlation lengths
-    fill: float  # the share of that box which the domain takes
-    rule: DomainRule | None  # None where the domain is the box
-    points: int  # of the mesh's quadrature rule
-
-    def quadrature_error(self, terms: int) -> float:
-        """By Weyl's law, about the squared ratio of a cell to the last mode's half wave."""
-        return 0.0 if self.rule is None else (terms / self.points) ** (2 / len(self.extents))
-
-
-def leading_modes(kernel: SeparatedKernel, domain: Domain, terms: int | None, variance: float) -> Modes:
-    """`terms` modes, or else the fewest, up to MAX_TERMS, that capture the share `variance`."""
-    target = (variance - 1e-10) * domain.fill  # closer to 1, only rounding would be left to capture
+def numerical_spectrum(
+    kernel: SeparatedKernel, domain: Domain, extents: Array, truncation: Truncation
+) -> Spectrum:
+    """The modes in the first basis that settles their eigenvalues. `extents` are in correlation lengths."""
+    terms = min(truncation.terms or 0, MAX_NUMERICAL_TERMS)
     previous = np.empty(0)
-    for size in (size for size in _BASIS_SIZES if size >= 2 * (terms or 0)):
-        basis = fit_basis(kernel, domain.extents, size)
-        gram = None
-        if domain.rule is not None:
+    for size in (size for size in _BASIS_SIZES if size >= 2 * terms):
+        basis = fit_basis(kernel, extents, size)
+        most = terms or min(size // 2, MAX_NUMERICAL_TERMS)
+        if domain.rule is None:
+            gram = None
+            eigenvalues, vectors = _eigenpairs_on_box(basis, resolved_count(most))
+        else:
             gram = basis.gram(*domain.rule.on_grid([2 * len(factor) - 1 for factor in basis.factors]))
-        most = terms or min(size // 2, MAX_TERMS)
-        eigenvalues, vectors = _eigenpairs(basis.covariance, gram, most + _SPARE_PAIRS)
-        needed = terms or 1 + int(np.searchsorted(np.cumsum(eigenvalues), target))
+            eigenvalues, vectors = _eigenpairs(basis.covariance, gram, resolved_count(most))
+        shares = eigenvalues / domain.fill
+        needed = terms or truncation.needed(shares)
         count = min(needed, most)
         change = np.inf
         if len(previous) >= count:
-            scale = eigenvalues[:count] + 100 * _ROUNDING * eigenvalues[0]
-            change = np.max(np.abs(eigenvalues[:count] - previous[:count]) / scale)
-        settled = change <= max(TOLERANCE, domain.quadrature_error(count))
+            scale = shares[:count] + 100 * _ROUNDING * shares[0]
+            change = np.max(np.abs(shares[:count] - previous[:count]) / scale)
+        settled = change <= max(EIGENVALUE_TOLERANCE, domain.quadrature_error(count))
         # The eigenvalues fall, which bounds what further terms can add. A small basis underrates them.
-        reach = eigenvalues[:count].sum() + (MAX_TERMS - count) * eigenvalues[count - 1]
-        hopeless = count >= MAX_TERMS / 2 and (1 + 70 / size) * reach < target
-        if hopeless or (settled and (needed <= most or most == MAX_TERMS)):
+        reach = shares[:count].sum() + (MAX_NUMERICAL_TERMS - count) * shares[count - 1]
+        hopeless = (
+            not terms and 2 * count >= MAX_NUMERICAL_TERMS and (1 + 70 / size) * reach < truncation.variance
+        )
+        if hopeless or (settled and (needed <= most or most == MAX_NUMERICAL_TERMS)):
             break
-        previous = eigenvalues
-    significant = eigenvalues > _ROUNDING * eigenvalues[0]
-    eigenvalues = np.where(significant, eigenvalues, 0.0)
-    vectors = _canonical(eigenvalues, vectors * significant, gram)
-    return Modes(basis, eigenvalues[:count], vectors[:, :count], float(change))
+        previous = shares[:most]
+    significant = shares > _ROUNDING * shares[0]
+    shares = np.where(significant, shares, 0.0)
+    if needed <= most:
+        tie = _TIE_ON_A_BOX if gram is None else EIGENVALUE_TOLERANCE
+        count = truncation.count(shares, MAX_NUMERICAL_TERMS, tie)
+    resolved = slice(resolved_count(count))
+    vectors = _canonical(shares[resolved], (vectors * significant)[:, resolved], gram)
+    axes = [Polynomials(factor) for factor in basis.factors]
+    return Spectrum(axes, basis.indices, vectors, shares[resolved], count, float(change))
 
 
-def _eigenpairs(covariance: Array, gram: Array | None, count: int) -> tuple[Array, Array]:
-    """The largest eigenvalues and their scaled modes; zeros past the numerical rank."""
+def _eigenpairs(covariance: Array, gram: Array, count: int) -> tuple[Array, Array]:
+    """The largest eigenvalues, over the box's volume, and their scaled modes; zeros past the rank."""
     triangle, pivots, rank, _ = scipy.linalg.lapack.dpstrf(covariance, tol=1e-16 * covariance.max(), lower=1)
-    root = np.tril(triangle)[np.argsort(pivots), :rank]
-    reduced = root.T @ (root if gram is None else gram @ root)
-    found = min(count, rank)
-    values, rotation = scipy.linalg.eigh(reduced, subset_by_index=(rank - found, rank - 1), driver="evx")
-    missing = (0, count - found)
-    return np.pad(np.maximum(values[::-1], 0), missing), np.pad((root @ rotation)[:, ::-1], ((0, 0), missing))
+    order = pivots - 1
+    triangle[:, rank:] = 0
+    reduced, _ = scipy.linalg.lapack.dsygst(
+        gram[np.ix_(order, order)].T, triangle, itype=2, lower=1, overwrite_a=1
+    )
+    values, rotation = scipy.linalg.eigh(reduced[:rank, :rank], driver="evd", check_finite=False)
+    values, rotation = values[::-1][:count], rotation[:, ::-1][:, :count]
+    vectors = np.zeros((len(covariance), count))
+    vectors[order, : len(values)] = np.tril(triangle)[:, :rank] @ np.ascontiguousarray(rotation)
+    return np.pad(np.maximum(values, 0), (0, count - len(values))), vectors
+
+
+def _eigenpairs_on_box(basis: BoxBasis, count: int) -> tuple[Array, Array]:
+    """As `_eigenpairs`. A mode is even or odd in each axis, which splits the problem into small ones."""
+    size = len(basis.indices)
+    values, vectors = np.zeros(max(size, count)), np.zeros((size, max(size, count)))
+    parities = (basis.indices % 2) @ 2 ** np.arange(basis.indices.shape[1])
+    for parity in np.unique(parities):
+        members = np.flatnonzero(parities == parity)
+        block = np.ix_(members, members)
+        values[members], vectors[block] = np.linalg.eigh(basis.covariance[block])
+    order = np.argsort(-values, kind="stable")[:count]
+    values = np.maximum(values[order], 0)
+    return values, vectors[:, order] * np.sqrt(values)
 
 
 def _canonical(eigenvalues: Array, vectors: Array, gram: Array | None) -> Array:
