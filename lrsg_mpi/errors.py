@@ -8,6 +8,10 @@ class InputError(ValueError):
     """Bad input or environment. The message names the cause and the remedy."""
 
 
+class LauncherError(InputError):
+    """The launcher cannot join the processes. All of them meet this error, so rank 0 reports it."""
+
+
 class Interrupted(Exception):
     """A signal stopped the solve after it had saved a checkpoint."""
 

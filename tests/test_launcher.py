@@ -2,16 +2,19 @@ import os
 
 import pytest
 
-from lrsg_mpi.backends import launcher
+from lrsg_mpi.backends import launcher, open_mpi
 from lrsg_mpi.errors import InputError
 
 
 @pytest.fixture(autouse=True)
-def environment(monkeypatch):
+def environment(monkeypatch, tmp_path):
     """A copy, since starting MPI writes to it."""
     clean = {k: v for k, v in os.environ.items() if not k.startswith(("OMPI_", "PMI", "SLURM_", "LRSG_"))}
     monkeypatch.setattr(os, "environ", clean)
-    monkeypatch.setattr(launcher.time, "sleep", lambda _: None)
+    clean["HOME"] = str(tmp_path)
+    (tmp_path / ".openmpi").mkdir()
+    (tmp_path / "openmpi-mca-params.conf").write_text("# btl = tcp\nbtl = ^uct,openib\npml = ^ucx\n")
+    monkeypatch.setattr(open_mpi, "_site_folders", lambda: [tmp_path])
     return clean
 
 
@@ -52,7 +55,9 @@ HYDRA = {"PMI_SIZE": "4", "PMI_RANK": "1"}
         (SRUN, 8, 5),
         (SRUN | MPIRUN, 4, 3),
         ({"SLURM_NTASKS": "64", "SLURM_PROCID": "0", "SLURM_JOB_ID": "7"}, 1, 0),
-        (SRUN | {"SLURM_PTY_PORT": "4000"}, 1, 0),
+        ({"PALS_LOCAL_SIZE": "4", "PALS_RANKID": "1"}, 4, 1),
+        ({"PALS_LOCAL_SIZE": "1", "PALS_RANKID": "2"}, 3, 2),
+        ({"PALS_RANKID": "2"}, 1, 2),
         (SRUN | {"LRSG_INDEPENDENT": "1"}, 1, 0),
         (SRUN | {"LRSG_INDEPENDENT": "0"}, 8, 5),
         ({"PMI_SIZE": "many"}, 1, 0),
@@ -101,11 +106,24 @@ def test_the_network_is_skipped_only_on_one_node(environment, monkeypatch, varia
     assert mpi.started_with.get("OMPI_MCA_pml") == pml
 
 
-def test_several_processes_without_petsc_are_refused(environment, monkeypatch):
-    monkeypatch.setattr(launcher, "find_spec", lambda name: None if name == "petsc4py" else name)
+@pytest.mark.parametrize("file", ["openmpi-mca-params.conf", ".openmpi/mca-params.conf"])
+@pytest.mark.parametrize("setting", ["pml = ucx", "btl=self,tcp", " btl = ^vader", "mtl = psm2", None])
+def test_a_sites_settings_are_not_overridden(environment, monkeypatch, tmp_path, file, setting):
+    environment.update(MPIRUN | {"OMPI_COMM_WORLD_LOCAL_SIZE": "4"})
+    if setting:
+        (tmp_path / file).write_text(f"{setting}\n")
+    else:  # they are kept somewhere else
+        (tmp_path / "openmpi-mca-params.conf").unlink()
+    mpi = library(monkeypatch, "Open MPI", size=4)
+    launcher.start_world()
+    assert not {"OMPI_MCA_pml", "OMPI_MCA_btl"} & mpi.started_with.keys()
+
+
+def test_several_processes_without_mpi4py_are_refused(environment, monkeypatch):
+    monkeypatch.setattr(launcher, "find_spec", lambda name: None if name == "mpi4py" else name)
     assert launcher.world_group(start_mpi=True).size == 1
     environment.update(MPIRUN)
-    with pytest.raises(InputError, match=r"4 processes needs petsc4py.*lrsg-mpi\[petsc\]"):
+    with pytest.raises(InputError, match=r"4 processes needs mpi4py.*lrsg-mpi\[petsc\]"):
         launcher.world_group(start_mpi=False)
 
 

@@ -1,6 +1,7 @@
 """Ending a job in which only some processes failed, while the others wait for them in a collective."""
 
 import os
+import socket
 import sys
 import time
 import traceback
@@ -25,7 +26,10 @@ _SILENT_SECONDS = 10.0
 def print_traceback(error: BaseException) -> int:
     """The library's way to report a failure that it cannot raise on all processes."""
     traceback.print_exception(error)
-    print("lrsg_mpi: not all processes met this error, so the job is aborted.", file=sys.stderr)
+    print(
+        f"lrsg_mpi: not all processes met this error of {socket.gethostname()}, so the job is aborted.",
+        file=sys.stderr,
+    )
     return 1
 
 

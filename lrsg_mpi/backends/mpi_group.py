@@ -2,6 +2,7 @@
 
 import json
 import math
+import socket
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
@@ -16,7 +17,7 @@ from lrsg_mpi.errors import InputError
 
 # MPI counts are 32-bit, so longer messages travel in pieces.
 MESSAGE_BYTES = 2**30
-_SHARED_ERRORS = (InputError, MemoryError, OSError, RuntimeError)
+_SHARED_ERRORS = (InputError, MemoryError, OSError, ImportError, RuntimeError)
 
 
 def _pieces(array: Array) -> list[Array]:
@@ -137,8 +138,11 @@ class MpiGroup(Group):
             report = [-1, f"{type(failure).__name__} on process {self.rank}: {failure}"]
         else:
             report = [kind, str(failure)]
-        reports = self.allgather(report)
+        hosts, reports = zip(*self.allgather([socket.gethostname(), report]), strict=True)
         first = next(rank for rank, found in enumerate(reports) if found)
         if failure is not None and first == self.rank:
             raise failure
-        raise _SHARED_ERRORS[reports[first][0]](reports[first][1])
+        kind, message = reports[first]
+        if hosts[first] != hosts[0] and hosts[first] not in message:
+            message = f"on {hosts[first]}: {message}"
+        raise _SHARED_ERRORS[kind](message)

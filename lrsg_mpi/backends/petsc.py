@@ -45,7 +45,6 @@ class PetscBackend(Backend):
     def __init__(self, group: Group, options: str) -> None:
         self.group = group
         self._comm = getattr(group, "comm", MPI.COMM_SELF)
-        options = group.from_root(lambda: options)
         self._options = group.from_root(lambda: requested_options(options))
         self.preconditioner_is_chosen = any(name.startswith(("pc_", "mg_")) for name in self._options)
         self._solver_options = {

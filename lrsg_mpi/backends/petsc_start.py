@@ -3,8 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
 from lrsg_mpi.errors import InputError
 
 
@@ -31,8 +29,4 @@ def start_petsc(options: Mapping[str, str | None], comm: Any) -> Any:
             ) from None
     from petsc4py import PETSc
 
-    if np.dtype(PETSc.ScalarType) != np.float64:
-        raise InputError(
-            f"This PETSc computes in {np.dtype(PETSc.ScalarType)}. Use one built for real double precision."
-        )
     return PETSc

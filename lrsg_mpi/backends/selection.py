@@ -1,12 +1,16 @@
 """Choosing the group and the backend of a solve."""
 
 import os
+import socket
+from dataclasses import replace
 from importlib.util import find_spec
 from typing import Any
 
+import numpy as np
+
 from lrsg_mpi.backends.backend import Backend
 from lrsg_mpi.backends.group import Group
-from lrsg_mpi.backends.launcher import load_mpi, start_world
+from lrsg_mpi.backends.launcher import FORWARD_ENVIRONMENT, load_mpi, start_world
 from lrsg_mpi.backends.serial import SerialBackend
 from lrsg_mpi.errors import InputError
 from lrsg_mpi.options import Options
@@ -30,8 +34,8 @@ def group_of(comm: Any) -> Group:
     return MpiGroup(comm)
 
 
-def petsc_problem() -> str | None:
-    """Why PETSc cannot be used, or None if it can. Starts neither PETSc nor MPI."""
+def petsc_load_problem() -> str | None:
+    """Why PETSc cannot be loaded, or None if it can. Starts neither PETSc nor MPI."""
     for module in ("mpi4py", "petsc4py"):
         if find_spec(module) is None:
             return f"{module} is not installed"
@@ -44,8 +48,20 @@ def petsc_problem() -> str | None:
     return None
 
 
+def petsc_problem() -> str | None:
+    """Why PETSc cannot be used, or None if it can."""
+    if problem := petsc_load_problem():
+        return problem
+    from petsc4py.lib import ImportPETSc
+
+    scalar = np.dtype(ImportPETSc().ScalarType)
+    return None if scalar == np.float64 else f"its PETSc computes in {scalar}, not in real double precision"
+
+
 def select_backend(group: Group, options: Options) -> Backend:
     """PETSc where it is needed, or installed and given a communicator; else embedded. Collective."""
+    backend, petsc_options = group.from_root(lambda: (options.backend, options.petsc_options))
+    options = replace(options, backend=backend, petsc_options=petsc_options)
     need = None
     if group.size > 1:
         need = f"A solve on {group.size} processes", "run on one process"
@@ -58,6 +74,11 @@ def select_backend(group: Group, options: Options) -> Backend:
     with group.together():
         wanted = need or (options.backend == "auto" and hasattr(group, "comm"))
         problem = petsc_problem() if wanted else "it was not asked for"
+        if problem and group.size > 1:
+            raise InputError(
+                f"A solve on {group.size} processes needs PETSc, but on {socket.gethostname()} {problem}. "
+                f"{_INSTALL}. {FORWARD_ENVIRONMENT}"
+            )
         if problem and need:
             raise InputError(f"{need[0]} needs PETSc, but {problem}. {_INSTALL}, or {need[1]}.")
     if problem:

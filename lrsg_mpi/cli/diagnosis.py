@@ -20,7 +20,7 @@ from lrsg_mpi import __version__
 from lrsg_mpi.backends import launcher
 from lrsg_mpi.backends.group import Group
 from lrsg_mpi.backends.memory import format_bytes, node_memory
-from lrsg_mpi.backends.selection import petsc_problem
+from lrsg_mpi.backends.selection import petsc_load_problem
 from lrsg_mpi.backends.threads import limited_threads
 
 _REBUILD = "Build mpi4py, PETSc and petsc4py with the same mpicc; docs/clusters.md shows how."
@@ -51,7 +51,7 @@ def _family(description: str) -> str | None:
 
 def _launcher(library: str) -> Finding:
     if found := launcher.launch():
-        return Finding("launcher", f"{found.launcher}; MPI joined all {found.size} of its processes")
+        return Finding("launcher", f"{found.launcher}; MPI joined all of its processes")
     path = shutil.which("mpirun") or shutil.which("mpiexec")
     if path is None:
         return Finding(
@@ -109,7 +109,7 @@ def _mpi_and_petsc() -> Iterator[Finding]:
         library = launcher.mpi_library(launcher.load_mpi())
         yield Finding("MPI", f"{library}, through mpi4py {mpi4py.__version__}")
         yield _launcher(library)
-    if problem := petsc_problem():
+    if problem := petsc_load_problem():
         yield _missing_petsc(problem)
         return
     import petsc4py

@@ -2,17 +2,18 @@
 
 import argparse
 import json
-import os
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout, suppress
 from dataclasses import fields
 from difflib import get_close_matches
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from lrsg_mpi.cli.pipes import reader_may_leave
-from lrsg_mpi.errors import InputError
+from lrsg_mpi.errors import InputError, Interrupted
 from lrsg_mpi.options import BACKENDS, METHODS, Options
 from lrsg_mpi.progress import showing_progress
+from lrsg_mpi.status import Status
 
 if TYPE_CHECKING:
     from lrsg_mpi.backends.group import Group
@@ -66,6 +67,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="SECONDS",
         help="between checkpoints (default: 60 or more)",
     )
+    add("--stop-file", type=Path, metavar="FILE", help="once it exists: save, remove it and exit with 4")
     add("--json", action="store_true", help="print the summary as one JSON object")
     add("-q", "--quiet", action="store_true", help="show no progress")
 
@@ -105,6 +107,10 @@ def _problem(args: argparse.Namespace) -> "Problem":
 def _check_files(args: argparse.Namespace) -> None:
     from lrsg_mpi.storage.hdf import check_writable
 
+    if args.stop_file is not None and args.checkpoint is None:
+        raise InputError("--stop-file needs --checkpoint. Give one, or leave the stop file out.")
+    if args.stop_file is not None and args.stop_file.exists() and args.stop_file.stat().st_size:
+        raise InputError(f"The stop file {args.stop_file} would be removed, but is not empty. Name another.")
     if args.output is not None:
         for other, what in ((args.checkpoint, "checkpoint"), (Path(args.problem), "problem file")):
             if (
@@ -116,11 +122,23 @@ def _check_files(args: argparse.Namespace) -> None:
         check_writable(args.output, args.force)
 
 
-def _keep_stdout_for_json() -> None:
-    """Send what PETSc prints, such as `-log_view` when the program ends, to stderr."""
-    if sys.stdout is sys.__stdout__:
-        sys.stdout = os.fdopen(os.dup(1), "w")
-        os.dup2(2, 1)
+@contextmanager
+def _obeying_stop_file(path: Path | None) -> Iterator[None]:
+    """Removing the file tells whoever made it that the checkpoint is whole, whatever the launcher reports."""
+    if path is None:
+        yield
+        return
+    from lrsg_mpi.storage.signals import catching_signals
+
+    with catching_signals() as caught:
+        caught.stop_file = str(path)
+        try:
+            yield
+        except Interrupted:
+            with suppress(OSError):
+                if not path.stat().st_size:  # else it has become one of the solve's own files
+                    path.unlink()
+            raise
 
 
 def run(args: argparse.Namespace, group: "Group") -> int:
@@ -130,12 +148,14 @@ def run(args: argparse.Namespace, group: "Group") -> int:
         if group.is_root:
             _check_files(args)
         problem = _problem(args)
-    if args.json and (args.petsc_options or problem.options.petsc_options or os.environ.get("PETSC_OPTIONS")):
-        _keep_stdout_for_json()
     from lrsg_mpi.api import solve
     from lrsg_mpi.output.summary_text import format_summary
 
-    with showing_progress(group.is_root and not args.quiet) as progress:
+    with (
+        showing_progress(group.is_root and not args.quiet) as progress,
+        redirect_stdout(sys.stderr if args.json else sys.stdout),
+        _obeying_stop_file(args.stop_file if group.is_root else None),
+    ):
         solution = solve(
             problem,
             comm=group,
@@ -154,7 +174,7 @@ def run(args: argparse.Namespace, group: "Group") -> int:
         for warning in summary["warnings"] if args.json or not sys.stdout.isatty() else ():
             print(f"lrsg: warning: {warning}", file=sys.stderr)
         if not solution.converged:
-            print(f"lrsg: not converged. {solution.reason}", file=sys.stderr)
-        with reader_may_leave():
-            print(json.dumps(summary, allow_nan=False) if args.json else format_summary(summary))
+            verdict = "not accurate enough" if solution.status == Status.INACCURATE else "not converged"
+            print(f"lrsg: {verdict}. {solution.reason}", file=sys.stderr)
+        print(json.dumps(summary, allow_nan=False) if args.json else format_summary(summary))
     return 0 if solution.converged else 3

@@ -1,5 +1,6 @@
 """Deferring the signals that ask a run to stop, until it has something to save."""
 
+import os
 import signal
 import threading
 from collections.abc import Iterator
@@ -12,13 +13,24 @@ STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGUSR1)
 
 @dataclass
 class Caught:
-    """The signals that have arrived. Calling it is the handler."""
+    """The requests to stop that have arrived. Calling it is the signals' handler."""
 
-    number: int = 0  # of the first one
+    first_signal: int = 0
     interrupts: int = 0
+    stop_file: str = ""  # its existence is a request too, and one that needs no launcher to pass it on
+
+    @property
+    def number(self) -> int:
+        """Of the first signal, or else SIGUSR1 if the stop file exists, or else 0."""
+        return self.first_signal or (signal.SIGUSR1 if os.path.exists(self.stop_file) else 0)
+
+    def cause(self, number: int) -> str:
+        """For a message, what the request with this number was."""
+        by_file = os.path.exists(self.stop_file) and not self.first_signal
+        return f"the file {self.stop_file}" if by_file else signal.Signals(number).name
 
     def __call__(self, number: int, _frame: FrameType | None) -> None:
-        self.number = self.number or number
+        self.first_signal = self.first_signal or number
         self.interrupts += number == signal.SIGINT
         if number == signal.SIGINT and self.interrupts > 1:
             raise KeyboardInterrupt  # a second Ctrl-C does not wait
