@@ -1,9 +1,7 @@
-"""What a solve returns: the factors, how they were found, and the statistics that follow from them."""
+"""What `solve` and `load` return: the factors, how they were found, and the statistics that follow."""
 
-import math
-from collections.abc import Callable, Mapping
-from dataclasses import asdict
-from functools import cached_property
+import warnings
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,38 +9,39 @@ from numpy.typing import ArrayLike
 
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.backends.group import Group
-from lrsg_mpi.errors import InputError
 from lrsg_mpi.linalg.lowrank import LowRank
 from lrsg_mpi.problems.discretisation import Output
 from lrsg_mpi.problems.problem import Record
 from lrsg_mpi.results import statistics
 from lrsg_mpi.results.error_model import ErrorModel
+from lrsg_mpi.results.error_shape import ErrorShape
+from lrsg_mpi.results.json_summary import json_summary
 from lrsg_mpi.results.outputs import quantities_of
+from lrsg_mpi.results.parameters import draw, group_mask, parameter_rows, require_chaos
 from lrsg_mpi.results.quantity import Quantity
+from lrsg_mpi.results.result import NodalRows, Result
 from lrsg_mpi.results.summary import Step, Summary
-from lrsg_mpi.results.surrogate import Surrogate, draw, parameter_rows, require_chaos
 from lrsg_mpi.status import Status
 from lrsg_mpi.stochastic.chaos import Chaos
 from lrsg_mpi.stochastic.distributions import Distribution
 from lrsg_mpi.text import PathLike
 
 
-def strict_json(value: Any) -> Any:
-    """`value` in plain Python types, with None for numbers that JSON cannot hold."""
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, Mapping):
-        return {key: strict_json(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [strict_json(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
 class Solution:
     """The random field `u(node, xi) = sum_s (y z^T)[node, s] psi_s(xi)`. `solve` and `load` create it.
 
-    A field has one entry for each of `nodes`. On one process these are all nodes, in the user's order. On
-    several they are this process's share, and all processes must call what is marked collective.
+    A field is an array with one entry for each of `nodes`, in the units of u. On one process these are all
+    nodes, in the user's order. On several they are this process's share, and all processes must call what
+    is marked collective. A solution on one process can be pickled, as for a worker process.
+
+    Attributes:
+        z: (n_xi, rank) the stochastic factor, with a row for each polynomial of `index_set`.
+        n_x: the number of nodes, on all processes.
+        quantities: the problem's own, as a `Quantity` by name.
+
+    Example:
+        solution = solve(Diffusion(level=5))
+        print(solution.std().max(), solution.at((0.5, 0.5)).quantile(0.95).value)
     """
 
     def __init__(
@@ -56,220 +55,216 @@ class Solution:
         chaos: Chaos | None,
         outputs: Mapping[str, Output],
         summary: Summary,
-        record: Callable[[], Record],
+        record: Record | Callable[[], Record],
         terms: int | None = None,
         error_model: ErrorModel | None = None,
     ) -> None:
-        """Collective. `terms` is needed only without a chaos."""
-        self.z = z
-        self.n_x = int(n_x)
-        self._y, self._nodes = y, np.asarray(nodes, dtype=np.int64)
-        self._group, self._chaos, self._summary, self._build_record = group, chaos, summary, record
-        self._terms = terms if chaos is None else len(chaos.variables)
-        self._error_model = error_model
-        self.quantities = quantities_of(outputs, LowRank(y, z), chaos, group)
-        if group.size > 1:
-            _ = self._largest  # now, so that `if rank == 0: print(as_dict())` does not hang
+        """Not for users. Collective. `terms` is needed only without a chaos."""
+        result = Result(
+            rows=NodalRows(np.asarray(nodes, dtype=np.int64), y, error_model.nodal if error_model else None),
+            z=z,
+            n_x=int(n_x),
+            group=group,
+            chaos=chaos,
+            terms=terms if chaos is None else len(chaos.variables),
+            summary=summary,
+            quantities=quantities_of(outputs, LowRank(y, z), chaos, group, error_model),
+            error_shape=ErrorShape.of(error_model),
+            record_source=record,
+        )
+        self._show(result)
 
-    @cached_property
-    def _largest(self) -> list[float]:
-        return [self._group.max(x.max(initial=-math.inf)) for x in statistics.moments(self._y, self.z)]
+    def _show(self, result: Result) -> None:
+        self._result = result
+        self.z, self.n_x, self.quantities = result.z, result.n_x, result.quantities
 
     def __repr__(self) -> str:
         return (
-            f"Solution({self._summary.title!r}, {self.status.value}, "
+            f"Solution({self._result.summary.title!r}, {self.status.value}, "
             f"residual={self.residual:.2e}, rank={self.rank})"
         )
 
     @property
     def status(self) -> Status:
-        return self._summary.status
+        """How the solve ended."""
+        return self._result.summary.status
 
     @property
     def converged(self) -> bool:
-        return self.status == Status.CONVERGED
+        """Whether the solve met its tolerance and its accuracy. If not, `reason` says why."""
+        return self._result.converged
 
     @property
     def reason(self) -> str:
-        """Why the solver stopped."""
-        return self._summary.reason
+        """Why the solver stopped, as a sentence."""
+        return self._result.summary.reason
 
     @property
     def residual(self) -> float:
-        """The true relative residual of these factors."""
-        return self._summary.residual
+        """The true relative residual of these factors, `||F - A(U)||_F / ||F||_F`."""
+        return self._result.summary.residual
+
+    @property
+    def accuracy(self) -> float | None:
+        """The accuracy that was asked for, or None."""
+        return self._result.summary.accuracy
+
+    @property
+    def errors(self) -> dict[str, float | None]:
+        """The estimated errors of means and standard deviations, relative to the standard deviation.
+
+        The keys are the causes `solver`, `chaos`, `field` and `mesh`, and `total`. None is "not estimated".
+        """
+        return dict(vars(self._result.summary.errors))
 
     @property
     def iterations(self) -> int:
-        return self._summary.iterations
+        """The number of the method's outer iterations."""
+        return self._result.summary.iterations
 
     @property
     def history(self) -> tuple[Step, ...]:
-        return self._summary.history
+        """Steps with `iteration`, `rank` and `residual`. Only the last residual is sure to be exact."""
+        return self._result.summary.history
 
     @property
     def rank(self) -> int:
+        """The number of columns of `y` and `z`."""
         return self.z.shape[1]
 
     @property
     def variables(self) -> dict[str, Distribution]:
-        """By name, in the order of parameter columns and Sobol indices."""
-        return {v.name: v.distribution for v in self._chaos.variables} if self._chaos else {}
+        """The distributions by name, in the order of parameter columns and Sobol indices."""
+        chaos = self._result.chaos
+        return {variable.name: variable.distribution for variable in chaos.variables} if chaos else {}
 
-    @cached_property
-    def _sorted(self) -> tuple[Array, Array]:
-        # Put off until a field is wanted: the summary and the result file can do without the copy.
-        if np.any(self._nodes[1:] < self._nodes[:-1]):
-            order = np.argsort(self._nodes, kind="stable")
-            self._y, self._nodes = self._y[order], self._nodes[order]
-        return self._y, self._nodes
+    @property
+    def field_variables(self) -> list[str]:
+        """The names of the variables that are the modes of the random field; empty if there is none."""
+        return self._result.field_variables
+
+    @property
+    def index_set(self) -> Array:
+        """(n_xi, variables) Row s holds each variable's degree in polynomial s. Row 0 is the constant."""
+        return require_chaos(self._result.chaos, "An index set").indices.astype(np.int64)
 
     @property
     def y(self) -> Array:
-        """The spatial factor, with a row for each of `nodes`."""
-        return self._sorted[0]
+        """(nodes, rank) The spatial factor, with a row for each of `nodes`."""
+        return self._result.ordered.y
 
     @property
     def nodes(self) -> Array:
         """The user's numbers of this process's nodes, ascending."""
-        return self._sorted[1]
-
-    @cached_property
-    def _record(self) -> Record:
-        return self._build_record()
-
-    def _mesh_points(self) -> Array:
-        if self._record.points is None:
-            raise InputError("A system given as matrices has no mesh. Name a row by its number, not a point.")
-        return self._record.points
+        return self._result.ordered.nodes
 
     def points(self) -> Array:
-        """The coordinates of `nodes`. Collective."""
-        _ = self._record
-        wanted = self._group.gather(self.nodes)
-        with self._group.together():
-            points = self._mesh_points() if self._group.is_root else np.empty(0)
-        return self._group.scatter(lambda process: points[wanted[process]])
+        """(nodes, dim) The coordinates of `nodes`. Collective."""
+        _, group = self._result.record, self._result.group
+        wanted = group.gather(self.nodes)
+        with group.together():
+            points = self._result.mesh_points() if group.is_root else np.empty(0)
+        return group.scatter(lambda process: points[wanted[process]])
 
     def mean(self) -> Array:
-        return self.y @ self.z[0]
-
-    @cached_property
-    def _variance(self) -> Array:
-        return statistics.moments(self.y, self.z)[1]
+        """(nodes,) The expected value of u."""
+        return self._result.mean()
 
     def variance(self) -> Array:
-        return self._variance.copy()
+        """(nodes,) The variance of u, in the square of its unit."""
+        return self._result.variance.copy()
 
     def std(self) -> Array:
-        return np.sqrt(self._variance)
+        """(nodes,) The standard deviation of u."""
+        return self._result.std()
 
     def covariance(self, other: Quantity | ArrayLike) -> Array:
-        """Between each node and a quantity, or a place as `at` takes it. Collective for a place."""
-        quantity = other if isinstance(other, Quantity) else self.at(other)
-        if quantity._chaos is not self._chaos or len(quantity.coefficients) != len(self.z):
-            raise InputError("A covariance needs a quantity of the same solution.")
-        return self.y @ (quantity.coefficients @ statistics.fluctuation(self.z))
-
-    @cached_property
-    def _sobol(self) -> tuple[Array, Array]:
-        indices = require_chaos(self._chaos, "A Sobol index").indices
-        fields = statistics.sobol_indices(self.y, self.z, indices, self._variance, accuracy=self.residual)
-        for field in fields:
-            field.flags.writeable = False
-        return fields
+        """(nodes,) The covariance of u with `other`: a `Quantity`, or (collective) one point or node."""
+        return self._result.covariance(other if isinstance(other, Quantity) else self._result.at([other])[0])
 
     def sobol_first(self) -> Array:
-        """Nodes x variables: the share of the variance that each causes alone; 0 where there is none."""
-        return self._sobol[0]
+        """(nodes, variables) The share of the variance that each causes alone; 0 where there is none."""
+        return self._result.sobol[0]
 
     def sobol_total(self) -> Array:
-        """Nodes x variables: the share of the variance that each has a part in; 0 where there is none."""
-        return self._sobol[1]
+        """(nodes, variables) The share of the variance that each has a part in; 0 where there is none."""
+        return self._result.sobol[1]
 
-    def at(self, place: ArrayLike) -> Quantity:
-        """The value at a point, given by its coordinates, or at a node, given by its number. Collective."""
-        if isinstance(place, int | np.integer) and not isinstance(place, bool):
-            if not 0 <= place < self.n_x:
-                raise InputError(f"There is no node {place}. Give a number from 0 to {self.n_x - 1}.")
-            name, nodes, weights = f"u[{place}]", np.array([place]), np.ones(1)
-        else:
-            record = self._record
-            point, nodes, weights = self._group.decide(lambda: _locate(self._mesh_points(), record, place))
-            name = f"u({', '.join(f'{x:.12g}' for x in point)})"
-        row = np.zeros(self.rank)
-        for node, weight in zip(nodes, weights, strict=True):
-            row += weight * self._y[self._nodes == node].sum(axis=0)
-        return Quantity(name, self.z @ self._group.sum(row), self._chaos)
+    def sobol_group(self, names: Iterable[str]) -> tuple[Array, Array]:
+        """The shares of the variance that the variables `names` cause among themselves, and have a part in.
+
+        Example:
+            alone, total = solution.sobol_group(solution.field_variables)  # each (nodes,)
+        """
+        chaos = require_chaos(self._result.chaos, "A Sobol index")
+        group = group_mask(chaos, names)
+        return statistics.group_shares(self.y, self.z, chaos.indices, group, self._result.variance)
+
+    def at(self, place: ArrayLike) -> Any:
+        """The `Quantity` that is u at a point, given by coordinates, or at a node, given by its number.
+
+        A list of points, or an array (points, dim), gives a list of quantities. Collective.
+
+        Example:
+            left, right = solution.at([(0.25, 0.5), (0.75, 0.5)])
+        """
+        given: Any = place
+        is_list = isinstance(given, list | tuple) or np.ndim(given) > 0
+        if is_list and all(isinstance(point, list | tuple | np.ndarray) for point in given):
+            return self._result.at(list(given))
+        return self._result.at([place])[0]
 
     def sample_parameters(self, count: int, *, seed: int = 0) -> Array:
-        """`count` x variables: independent draws from their distributions, the same on every process."""
-        return np.concatenate(list(draw(require_chaos(self._chaos, "Sampling"), count, seed)))
+        """(count, variables) Independent draws from their distributions; the same for the same `seed`."""
+        return np.concatenate(list(draw(require_chaos(self._result.chaos, "Sampling"), count, seed)))
 
     def evaluate(self, parameters: Any) -> Array:
-        """The field at each row of parameters (rows x nodes), or at one row (nodes).
+        """The field at each row of parameters (rows, nodes), or at one row (nodes,).
 
-        Parameters are in the user's units: an array with a column for each of `variables`, or a mapping from
-        their names to numbers or columns. Values outside a variable's range raise a `RuntimeWarning`.
+        `parameters` are in the user's units: an array with a column for each of `variables`, or a mapping
+        from their names to numbers or columns. Values outside a variable's range raise a `RuntimeWarning`.
         """
-        chaos = require_chaos(self._chaos, "Evaluating the solution")
-        rows = parameter_rows(chaos, parameters)
-        fields = Surrogate(chaos).project(self.z, np.atleast_2d(rows)) @ self.y.T
+        rows = parameter_rows(require_chaos(self._result.chaos, "Evaluating the solution"), parameters)
+        fields = self._result.realisations(np.atleast_2d(rows))
         return fields if rows.ndim == 2 else fields[0]
 
     def as_dict(self) -> dict[str, Any]:
-        """The summary that `lrsg solve --json` prints."""
-        summary = asdict(self._summary)
-        options = summary["options"]
-        return strict_json(
-            {
-                "title": summary["title"],
-                "converged": self.converged,
-                **summary,
-                "status": self.status.value,
-                "tol": options.get("tol"),
-                "method": options.get("method"),
-                "rank": self.rank,
-                "n_x": self.n_x,
-                "n_xi": len(self.z),
-                "terms": self._terms,
-                "degree": self._chaos.degree if self._chaos else None,
-                "variables": list(self.variables),
-                "storage_ratio": self.rank * (self.n_x + len(self.z)) / (self.n_x * len(self.z)),
-                "max_mean": self._largest[0],
-                "max_variance": self._largest[1],
-                "quantities": {name: describe(quantity) for name, quantity in self.quantities.items()},
-            }
-        )
+        """The summary that `lrsg solve --json` prints, in plain Python types."""
+        return json_summary(self._result)
 
     def save(self, path: PathLike, *, force: bool = False) -> None:
-        """Write the result file. An existing one is replaced only with `force`. Collective."""
-        from lrsg_mpi.storage.result_file import save
+        """Write the result file `path`. An existing one is replaced only with `force`. Collective."""
+        from lrsg_mpi.storage.result_file import write_result
 
-        save(self, path, force)
+        write_result(self._result, path, force)
 
     def export(
         self, path: PathLike, *, fields: Mapping[str, ArrayLike] | None = None, force: bool = False
     ) -> None:
-        """Write the mean, standard deviation, Sobol indices and `fields` to a `.vtu` or `.xdmf` file."""
+        """Write the mean, standard deviation and Sobol indices for ParaView, from one process.
+
+        `path` ends in `.vtu` or `.xdmf`. `fields` are more arrays (nodes,) to write, by name. An existing
+        file is replaced only with `force`.
+        """
         from lrsg_mpi.output.export import export
 
-        export(self, path, fields or {}, force=force)
+        export(self._result, path, fields or {}, force=force)
 
 
-def describe(quantity: Quantity) -> dict[str, Any]:
-    """A quantity's entry in the summary."""
-    known = quantity._chaos is not None
-    return {
-        "mean": quantity.mean(),
-        "std": quantity.std(),
-        "sobol_first": quantity.sobol_first().tolist() if known else None,
-        "sobol_total": quantity.sobol_total().tolist() if known else None,
-    }
+def load(path: PathLike) -> Solution:
+    """The solution in the result file `path`, whole, on this process. It needs neither MPI nor PETSc.
 
+    Raises `InputError` for a missing, damaged or newer file, and a `RuntimeWarning` for one that is not
+    converged or was altered.
 
-def _locate(points: Array, record: Record, place: Any) -> tuple[Array, Array, Array]:
-    from lrsg_mpi.fem.locate import point_weights
+    Example:
+        peak = load("out.h5").quantities["peak"]
+    """
+    from lrsg_mpi.storage.result_file import read_result
 
-    nodes, weights = point_weights(points, record.cells, place)
-    return np.asarray(place, dtype=np.float64), nodes, weights
+    result, doubts = read_result(path)
+    for doubt in doubts:
+        warnings.warn(doubt, RuntimeWarning, stacklevel=2)
+    solution = Solution.__new__(Solution)
+    solution._show(result)
+    return solution

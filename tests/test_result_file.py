@@ -34,7 +34,7 @@ def test_everything_comes_back_in_the_users_order(tmp_path, monkeypatch):
 
     with h5py.File(path) as file:
         assert (file.attrs["format_version"], file.attrs["converged"], file.attrs["residual"]) == (
-            1,
+            2,
             True,
             1e-12,
         )
@@ -46,9 +46,9 @@ def test_everything_comes_back_in_the_users_order(tmp_path, monkeypatch):
         loaded = load(path)  # while another reader has it open
     assert loaded.as_dict() == solution.as_dict()
     assert (loaded.variables, loaded.history) == (solution.variables, solution.history)
-    assert [*loaded._record.cells, *loaded._record.arrays] == ["triangle", "quad", *arrays]
+    assert [*loaded._result.record.cells, *loaded._result.record.arrays] == ["triangle", "quad", *arrays]
     for name, array in arrays.items():
-        assert_array_equal(loaded._record.arrays[name], array, strict=True)
+        assert_array_equal(loaded._result.record.arrays[name], array, strict=True)
     assert_array_equal(hdf.read_rows(path, "solution/Y", nodes[:5], Group()), y[:5])
     assert list(tmp_path.iterdir()) == [path]
 
@@ -145,7 +145,7 @@ def replace(file, name, value):
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (lambda f: f.attrs.modify("format_version", 2), "version 2, newer.*Upgrade"),
+        (lambda f: f.attrs.modify("format_version", 3), "version 3, newer.*Upgrade"),
         (lambda f: f.attrs.update(format="lrsg-mpi checkpoint"), "is a checkpoint file"),
         (lambda f: f.attrs.modify("converged", False), "contradicts"),
         (lambda f: f.pop("solution/Z"), "damaged"),

@@ -10,7 +10,7 @@ from lrsg_mpi.cli import result_commands as common
 from lrsg_mpi.errors import InputError
 
 if TYPE_CHECKING:
-    from lrsg_mpi.solution import Solution
+    from lrsg_mpi.results.result import Result
 
 PANELS = ("mean", "std", "density", "sobol", "history", "singular-values", "field-sobol")
 
@@ -44,23 +44,23 @@ def configure(parser: ArgumentParser) -> None:
     common.add_places(parser, "to draw, in place of the problem's first")
 
 
-def _plot(solution: "Solution", args: Namespace) -> None:
+def _plot(result: "Result", args: Namespace) -> None:
     if Path(args.output).suffix.lower() not in (".png", ".pdf", ".svg"):
         raise InputError(f"Cannot tell the format of {args.output}. End the name in .png, .pdf or .svg.")
     common.check_output(args.output, args)
     from lrsg_mpi.output.plots import plot
 
     kinds = args.show or [
-        *(["mean", "std"] if solution._record.points is not None or args.slice else []),
-        *(["density", "sobol"] if solution.variables else []),
+        *(["mean", "std"] if result.record.points is not None or args.slice else []),
+        *(["density", "sobol"] if result.variable_names else []),
         "history",
         "singular-values",
     ]
-    quantities = common.named_quantities(solution, args)
+    quantities = common.named_quantities(result, args)
     if not quantities and {"density", "sobol"} & set(kinds):
-        quantities = common.default_quantities(solution)[:1]
+        quantities = common.default_quantities(result)[:1]
     plot(
-        solution,
+        result,
         args.output,
         kinds,
         quantities=quantities,

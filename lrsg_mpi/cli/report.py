@@ -1,15 +1,17 @@
 """Summarise a result file, with quantiles and probabilities of exceedance on request."""
 
 import json
+import sys
 from argparse import ArgumentParser, Namespace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from lrsg_mpi.backends.group import Group
 from lrsg_mpi.cli import result_commands as common
 
 if TYPE_CHECKING:
-    from lrsg_mpi.results.estimates import Estimate
-    from lrsg_mpi.solution import Solution
+    from lrsg_mpi.results.quantity import Quantity
+    from lrsg_mpi.results.result import Result
 
 _MOST_VARIABLES = 5
 
@@ -27,73 +29,111 @@ def configure(parser: ArgumentParser) -> None:
     common.add_places(parser, "to report, in place of the problem's own")
 
 
-def _entries(key: str, asked: list[float], estimate: "Estimate") -> list[dict[str, float]]:
-    return [
-        dict(zip((key, *estimate._fields), row, strict=True)) for row in zip(asked, *estimate, strict=True)
+def _tail_entries(quantity: "Quantity", args: Namespace, doubts: list[str]) -> dict[str, Any]:
+    from lrsg_mpi.results.quantity import finite_array, tails_of
+
+    tails, entries = tails_of(quantity, args.samples, args.seed), {}
+    for key, field, asked, estimate in (
+        ("exceedance", "limit", args.exceed, partial(tails.exceedance, below=False)),
+        ("below", "limit", args.below, partial(tails.exceedance, below=True)),
+        ("quantiles", "probability", args.quantile, tails.quantile),
+    ):
+        found = [estimate(finite_array(f"The {field}", value)) for value in asked]
+        doubts += [doubt for tail in found for doubt in tail.doubts]
+        if asked:
+            entries[key] = [
+                {field: value, **tail.estimate._asdict(), "surrogate_too_poor": bool(tail.doubts)}
+                for value, tail in zip(asked, found, strict=True)
+            ]
+    return entries
+
+
+def _influence(result: "Result") -> dict[str, Any]:
+    from lrsg_mpi.results import statistics
+    from lrsg_mpi.results.parameters import group_mask
+
+    if result.chaos is None:
+        return {"influence": [], "field_influence": None}
+    y, indices, names = result.rows.y, result.chaos.indices, result.variable_names
+    first, total = statistics.pooled_sobol_indices(y, result.z, indices)
+    ranked = [
+        {"name": names[i], "sobol_first": first[i], "sobol_total": total[i]}
+        for i in (-total).argsort(kind="stable")
     ]
+    if not result.field_variables:
+        return {"influence": ranked, "field_influence": None}
+    group = group_mask(result.chaos, result.field_variables)
+    alone, whole = statistics.pooled_group_shares(y, result.z, indices, group)
+    return {"influence": ranked, "field_influence": {"sobol_first": alone, "sobol_total": whole}}
 
 
-def _gather(solution: "Solution", args: Namespace) -> dict[str, Any]:
-    from lrsg_mpi.results.statistics import pooled_sobol_indices
-    from lrsg_mpi.solution import describe, strict_json
+def _gather(result: "Result", args: Namespace) -> dict[str, Any]:
+    from lrsg_mpi.results.json_summary import json_summary, strict_json
 
-    report = solution.as_dict()
-    quantities = common.named_quantities(solution, args)
-    if args.exceed or args.below or args.quantile:
-        quantities = quantities or common.default_quantities(solution)
-        report["sampling"] = {"samples": args.samples, "seed": args.seed}
-    if quantities:
-        report["quantities"] = {quantity.name: describe(quantity) for quantity in quantities}
-    for quantity in quantities:
-        entry = report["quantities"][quantity.name]
-        for key, limits in (("exceedance", args.exceed), ("below", args.below)):
-            if limits:
-                estimate = quantity.exceedance(limits, below=key == "below", **report["sampling"])
-                entry[key] = _entries("limit", limits, estimate)
-        if args.quantile:
-            estimate = quantity.quantile(args.quantile, **report["sampling"])
-            entry["quantiles"] = _entries("probability", args.quantile, estimate)
-    report["influence"] = []
-    if solution._chaos is not None:
-        first, total = pooled_sobol_indices(solution.y, solution.z, solution._chaos.indices)
-        report["influence"] = [
-            {"name": report["variables"][i], "sobol_first": first[i], "sobol_total": total[i]}
-            for i in (-total).argsort(kind="stable")
-        ]
-    return strict_json(report)
+    quantities, asks_tails = common.named_quantities(result, args), args.exceed or args.below or args.quantile
+    if asks_tails:
+        quantities = quantities or common.default_quantities(result)
+    report = json_summary(result, quantities)
+    if asks_tails:
+        doubts: list[str] = []
+        for quantity in quantities:
+            report["quantities"][quantity.name] |= _tail_entries(quantity, args, doubts)
+        estimated = all(quantity.mean_error is not None for quantity in quantities)
+        report["sampling"] = {"samples": args.samples, "seed": args.seed, "with_surrogate_error": estimated}
+        report["warnings"] += doubts
+        for doubt in doubts if args.json or not sys.stdout.isatty() else ():
+            common.say(f"warning: {doubt}")
+    return strict_json(report | _influence(result))
 
 
-def _text(report: dict[str, Any]) -> str:
-    from lrsg_mpi.output.summary_text import format_summary, table
+def _influence_lines(report: dict[str, Any]) -> list[str]:
+    from lrsg_mpi.output.summary_text import table
 
-    lines = [format_summary(report)]
+    entries = report["influence"][:_MOST_VARIABLES]
+    if 1 < report["field_modes"] < len(report["variables"]):
+        entries = [*entries, {"name": "(the whole field)", **report["field_influence"]}]
     leaders = [
         [entry["name"], f"{entry['sobol_first']:.2%}", f"{entry['sobol_total']:.2%}"]
-        for entry in report["influence"][:_MOST_VARIABLES]
+        for entry in entries
         if entry["sobol_total"]
     ]
-    if leaders:
-        lines += ["", "Most influential variables, by their share of the variance over all nodes"]
-        lines += table([["variable", "alone", "with interactions"], *leaders])
-    estimates = []
+    heading = ["", "Most influential variables, by their share of the variance over all nodes"]
+    return heading + table([["variable", "alone", "with interactions"], *leaders]) if leaders else []
+
+
+def _tail_lines(report: dict[str, Any]) -> list[str]:
+    from lrsg_mpi.output.summary_text import interval_cells, table
+
+    lines = []
     for name, quantity in report["quantities"].items():
         asked = [(f"P({name} > {e['limit']:.12g})", e) for e in quantity.get("exceedance", [])]
         asked += [(f"P({name} < {e['limit']:.12g})", e) for e in quantity.get("below", [])]
         asked += [(f"{e['probability']:.12g} quantile of {name}", e) for e in quantity.get("quantiles", [])]
         for label, e in asked:
-            # Beside a large offset, six digits would hide the interval.
-            digits = next((n for n in range(6, 16) if f"{e['low']:.{n}g}" != f"{e['high']:.{n}g}"), 6)
-            value, low, high = (f"{e[key]:.{digits}g}" for key in ("value", "low", "high"))
-            estimates.append([label, value, f"{e['error']:.2g}", f"{low} to {high}"])
-    if estimates:
-        lines += ["", "From {samples:,} samples of the surrogate, seed {seed}".format(**report["sampling"])]
-        lines += table([["estimate", "value", "standard error", "95% interval"], *estimates])
-    return "\n".join(lines)
+            value, interval = interval_cells(e["value"], e["error"], e["low"], e["high"])
+            mark = "UNRELIABLE: see the warning" if e["surrogate_too_poor"] else ""
+            lines.append([label, value, f"{e['error']:.2g}", interval, mark])
+    if not lines:
+        return []
+    covered = (
+        "the errors include the surrogate's, as estimated"
+        if report["sampling"]["with_surrogate_error"]
+        else "the errors leave out the surrogate's own, of which this file has no estimate"
+    )
+    heading = (
+        "From {samples:,} samples of the surrogate, seed {seed}; ".format(**report["sampling"]) + covered
+    )
+    return ["", heading, *table([["estimate", "value", "standard error", "95% interval", ""], *lines])]
 
 
-def _report(solution: "Solution", args: Namespace) -> None:
-    report = _gather(solution, args)
-    print(json.dumps(report) if args.json else _text(report))
+def _report(result: "Result", args: Namespace) -> None:
+    from lrsg_mpi.output.summary_text import format_summary
+
+    report = _gather(result, args)
+    if args.json:
+        print(json.dumps(report))
+    else:
+        print("\n".join([format_summary(report), *_influence_lines(report), *_tail_lines(report)]))
 
 
 def run(args: Namespace, group: Group) -> int:

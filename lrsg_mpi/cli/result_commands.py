@@ -3,7 +3,6 @@
 import os
 import re
 import sys
-import warnings
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Callable
 from typing import TYPE_CHECKING
@@ -17,7 +16,7 @@ from lrsg_mpi.text import PathLike, printable
 
 if TYPE_CHECKING:
     from lrsg_mpi.results.quantity import Quantity
-    from lrsg_mpi.solution import Solution
+    from lrsg_mpi.results.result import Result
 
 NOT_CONVERGED = 3
 
@@ -72,62 +71,61 @@ def check_output(path: PathLike, args: Namespace) -> None:
     check_writable(path, args.force)
 
 
-def named_quantities(solution: "Solution", args: Namespace) -> list["Quantity"]:
+def named_quantities(result: "Result", args: Namespace) -> list["Quantity"]:
     chosen = {}
     for place in args.places or []:
-        if isinstance(place, str) and place not in solution.quantities:
-            known = f"Choose from {', '.join(solution.quantities)}, or use" if solution.quantities else "Use"
+        if isinstance(place, str) and place not in result.quantities:
+            known = f"Choose from {', '.join(result.quantities)}, or use" if result.quantities else "Use"
             raise InputError(printable(f"{args.file} has no quantity {place!r}. {known} --point or --node."))
-        quantity = solution.quantities[place] if isinstance(place, str) else solution.at(place)
+        quantity = result.quantities[place] if isinstance(place, str) else result.at([place])[0]
         chosen[quantity.name] = quantity
     return list(chosen.values())
 
 
-def default_quantities(solution: "Solution") -> list["Quantity"]:
+def default_quantities(result: "Result") -> list["Quantity"]:
     """The problem's own, or else the value where the variance is largest."""
-    if solution.quantities:
-        return list(solution.quantities.values())
-    node = int(solution.variance().argmax())
-    quantity, points = solution.at(node), solution._record.points
+    if result.quantities:
+        return list(result.quantities.values())
+    node = int(result.variance.argmax())
+    quantity, points = result.at([node])[0], result.record.points
     if points is not None:
         quantity.name = f"u({', '.join(f'{x:.6g}' for x in points[node])})"
     say(f"note: using {quantity.name}, where the variance is largest. Choose another with --point or --node.")
     return [quantity]
 
 
-def given_parameters(solution: "Solution", args: Namespace) -> Array:
+def given_parameters(result: "Result", args: Namespace) -> Array:
     """The rows of `--parameters`."""
     from lrsg_mpi.readers.parameter_csv import read_parameters
-    from lrsg_mpi.results.surrogate import range_warnings, require_chaos
+    from lrsg_mpi.results.parameters import range_warnings, require_chaos, require_germs
 
     if args.samples is not None:
         raise InputError("--samples draws parameters and --parameters reads them. Give only one.")
-    chaos = require_chaos(solution._chaos, "--parameters")
-    table = read_parameters(args.parameters, list(solution.variables), args.decimal)
+    chaos = require_chaos(result.chaos, "--parameters")
+    table = read_parameters(args.parameters, result.variable_names, args.decimal)
     if table.ignored:
         say(f"note: {args.parameters}: ignoring columns that name no variable: {', '.join(table.ignored)}")
     if table.ends_with_totals:
         say(
             f"warning: {args.parameters}: the last row is the sum of the others. If it is a total, remove it."
         )
+    require_germs(chaos, table.rows)
     for message in range_warnings(chaos, table.rows):
         say(f"warning: {message}")
     return table.rows
 
 
-def run_on_root(args: Namespace, group: Group, work: Callable[["Solution", Namespace], None]) -> int:
+def run_on_root(args: Namespace, group: Group, work: Callable[["Result", Namespace], None]) -> int:
     """Load the file and do the work on rank 0 alone. Every process gets the exit status, or the error."""
     status = 0
     with group.together():
         if group.is_root:
-            from lrsg_mpi.storage.result_file import load
+            from lrsg_mpi.storage.result_file import read_result
 
-            with warnings.catch_warnings(record=True) as doubts:
-                warnings.simplefilter("always", RuntimeWarning)
-                solution = load(args.file)
+            result, doubts = read_result(args.file)
             for doubt in doubts:
-                say(f"warning: {doubt.message}")
+                say(f"warning: {doubt}")
             with reader_may_leave():
-                work(solution, args)
-            status = NOT_CONVERGED if any(doubt.category is RuntimeWarning for doubt in doubts) else 0
+                work(result, args)
+            status = NOT_CONVERGED if doubts else 0
     return int(group.max(status))

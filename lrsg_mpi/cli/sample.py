@@ -13,7 +13,7 @@ from lrsg_mpi.cli import result_commands as common
 from lrsg_mpi.storage.files import replacing
 
 if TYPE_CHECKING:
-    from lrsg_mpi.solution import Solution
+    from lrsg_mpi.results.result import Result
 
 _DEFAULT_SAMPLES = 1000
 
@@ -29,26 +29,23 @@ def configure(parser: ArgumentParser) -> None:
     common.add_places(parser, "to evaluate, in place of the problem's own")
 
 
-def _sample(solution: "Solution", args: Namespace) -> None:
+def _sample(result: "Result", args: Namespace) -> None:
     from lrsg_mpi.output.csv_table import write_table
-    from lrsg_mpi.results.surrogate import Surrogate, draw, require_chaos
+    from lrsg_mpi.results.parameters import draw, require_chaos
+    from lrsg_mpi.results.quantity import values_at
 
     if args.output is not None:
         common.check_output(args.output, args)
-    chaos = require_chaos(solution._chaos, "Sampling")
+    chaos = require_chaos(result.chaos, "Sampling")
     parts: Iterable[Array]
     if args.parameters is not None:
-        rows = common.given_parameters(solution, args)
+        rows = common.given_parameters(result, args)
         parts = np.array_split(rows, 1 + rows.size // 2**18)
     else:
         parts = draw(chaos, _DEFAULT_SAMPLES if args.samples is None else args.samples, args.seed)
-    quantities = common.named_quantities(solution, args) or common.default_quantities(solution)
-    surrogate = Surrogate(chaos)
-    blocks = (
-        np.column_stack([part, *(surrogate.scalar(q.coefficients, part) for q in quantities)])
-        for part in parts
-    )
-    names = list(solution.variables)
+    quantities = common.named_quantities(result, args) or common.default_quantities(result)
+    blocks = (np.column_stack([part, *(values_at(q, part) for q in quantities)]) for part in parts)
+    names = result.variable_names
     # A quantity may share its name with a variable; the table must still read back.
     taken = {name.casefold() for name in names}
     names += [f"{q.name} (quantity)" if q.name.casefold() in taken else q.name for q in quantities]

@@ -16,18 +16,14 @@ import numpy as np
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.backends.group import Group
 from lrsg_mpi.errors import InputError
-from lrsg_mpi.solution import Solution
+from lrsg_mpi.fem.elements import ELEMENTS
+from lrsg_mpi.results import statistics
+from lrsg_mpi.results.parameters import group_mask
+from lrsg_mpi.results.result import Result
 from lrsg_mpi.storage import hdf
 from lrsg_mpi.storage.files import check_writable, replacing
 from lrsg_mpi.text import PathLike, printable
 
-# VTK's number, XDMF's number and XDMF's name of each cell type.
-_CELLS = {
-    "triangle": (5, 4, "Triangle"),
-    "quad": (9, 5, "Quadrilateral"),
-    "tetra": (10, 6, "Tetrahedron"),
-    "hexahedron": (12, 9, "Hexahedron"),
-}
 _VTK_TYPES = {"<f8": "Float64", "<i8": "Int64", "|u1": "UInt8"}
 
 
@@ -75,7 +71,7 @@ def _write_vtu(
     stream.write(b"</Points>\n<Cells>\n")
     _data_array(stream, "connectivity", np.concatenate([block.ravel() for block in cells.values()]), "<i8")
     _data_array(stream, "offsets", np.repeat([b.shape[1] for b in cells.values()], counts).cumsum(), "<i8")
-    _data_array(stream, "types", np.repeat([_CELLS[kind][0] for kind in cells], counts), "|u1")
+    _data_array(stream, "types", np.repeat([ELEMENTS[kind].vtk for kind in cells], counts), "|u1")
     stream.write(b'</Cells>\n<PointData Scalars="mean">\n')
     for name, values in fields.items():
         _data_array(stream, name, values, "<f8")
@@ -108,11 +104,11 @@ def _xdmf(
     refer(xml.SubElement(grid, "Geometry", GeometryType="XYZ"), "points", points)
     if len(cells) == 1:
         [(kind, joined)] = cells.items()
-        topology = _CELLS[kind][2]
+        topology = ELEMENTS[kind].xdmf[1]
     else:
         topology = "Mixed"
         joined = np.concatenate(
-            [np.insert(b, 0, _CELLS[kind][1], axis=1).ravel() for kind, b in cells.items()]
+            [np.insert(b, 0, ELEMENTS[kind].xdmf[0], axis=1).ravel() for kind, b in cells.items()]
         )
     count = str(sum(map(len, cells.values())))
     element = xml.SubElement(grid, "Topology", TopologyType=topology, NumberOfElements=count)
@@ -124,43 +120,47 @@ def _xdmf(
     return xml.tostring(root, encoding="utf-8", xml_declaration=True) + b"\n", datasets
 
 
-def _fields(solution: Solution, extra: Mapping[str, Any]) -> dict[str, Array]:
-    fields = {"mean": solution.mean(), "std": solution.std()}
-    for column, name in enumerate(solution.variables):
-        fields[f"sobol_first_{name}"] = solution.sobol_first()[:, column]
-        fields[f"sobol_total_{name}"] = solution.sobol_total()[:, column]
+def _fields(result: Result, extra: Mapping[str, Any]) -> dict[str, Array]:
+    fields = {"mean": result.mean(), "std": result.std()}
+    for column, name in enumerate(result.variable_names):
+        fields[f"sobol_first_{name}"] = result.sobol[0][:, column]
+        fields[f"sobol_total_{name}"] = result.sobol[1][:, column]
+    if result.chaos and result.field_variables:
+        group = group_mask(result.chaos, result.field_variables)
+        shares = statistics.group_shares(
+            result.ordered.y, result.z, result.chaos.indices, group, result.variance
+        )
+        fields["field_sobol_first"], fields["field_sobol_total"] = shares
     for name, values in extra.items():
         if not isinstance(name, str) or not name or name in fields:
             raise InputError(f"The field name {name!r} is taken or is not text. Choose another.")
         field = np.asarray(values)
-        if field.shape != (solution.n_x,) or field.dtype.kind not in "biuf":
-            raise InputError(
-                f"The field {name!r} must have one real number for each of {solution.n_x} nodes."
-            )
+        if field.shape != (result.n_x,) or field.dtype.kind not in "biuf":
+            raise InputError(f"The field {name!r} must have one real number for each of {result.n_x} nodes.")
         fields[name] = field.astype(np.float64, copy=False)
     return {printable(name): values for name, values in fields.items()}  # XML has no control characters
 
 
-def export(solution: Solution, path: PathLike, extra: Mapping[str, Any], *, force: bool) -> None:
-    if solution._group.size > 1:
+def export(result: Result, path: PathLike, extra: Mapping[str, Any], *, force: bool) -> None:
+    if result.group.size > 1:
         raise InputError("An export needs all nodes on one process. Save the solution, and export that file.")
     files = files_of(path)
     for file in files:
         check_writable(file, force)
-    record = solution._record
+    record = result.record
     if record.points is None:
         raise InputError(
             "A system given as matrices has no mesh to export. Use `mean()` and `std()` in Python."
         )
     points = np.pad(record.points.astype(np.float64), ((0, 0), (0, 3 - record.points.shape[1])))
     cells = {kind: block for kind, block in record.cells.items() if len(block)}
-    if not cells or not cells.keys() <= _CELLS.keys():
+    if not cells or not cells.keys() <= ELEMENTS.keys():
         raise InputError(f"Cannot export cells of the types {list(cells)}. Upgrade lrsg-mpi.")
     content = (
         points,
         cells,
-        _fields(solution, extra),
-        {"converged": int(solution.converged), "residual": solution.residual},
+        _fields(result, extra),
+        {"converged": int(result.converged), "residual": result.summary.residual},
     )
     with replacing(path, force) as temporary:
         if len(files) == 1:

@@ -17,9 +17,9 @@ from lrsg_mpi.arrays import Array
 from lrsg_mpi.errors import InputError
 from lrsg_mpi.output import sections
 from lrsg_mpi.results import statistics
+from lrsg_mpi.results.parameters import require_chaos
 from lrsg_mpi.results.quantity import Quantity
-from lrsg_mpi.results.surrogate import require_chaos
-from lrsg_mpi.solution import Solution
+from lrsg_mpi.results.result import Result
 from lrsg_mpi.storage.files import replacing
 from lrsg_mpi.text import PathLike, printable
 
@@ -70,31 +70,37 @@ def _field(
         axes.figure.colorbar(bands, cax=axes.inset_axes((1.04, 0, 0.045, 1)), ticks=MaxNLocator(6))
 
 
-def _history(solution: Solution, axes: Axes) -> None:
+def _history(result: Result, axes: Axes) -> None:
     _chart(axes, "Convergence", "iteration", "relative residual")
-    steps = [(step.iteration, step.residual) for step in solution.history if step.residual > 0]
-    tolerance = solution._summary.options["tol"]
+    steps = [(step.iteration, step.residual) for step in result.summary.history if step.residual > 0]
+    tolerance = result.summary.options["tol"]
     if steps:
         axes.plot(*zip(*steps, strict=True), "o-", color=_BLUE, markersize=4, label="during the solve")
-    axes.axhline(tolerance, color="0.4", linestyle="--", linewidth=1, label="tolerance")
-    final = [solution.residual or math.nan]
+    if tolerance is not None:
+        axes.axhline(tolerance, color="0.4", linestyle="--", linewidth=1, label="tolerance")
+    final = [result.summary.residual or math.nan]
     axes.plot(
-        solution.iterations, final, "*", color=_RED, markersize=11, label=f"final: {solution.residual:.2e}"
+        result.summary.iterations,
+        final,
+        "*",
+        color=_RED,
+        markersize=11,
+        label=f"final: {result.summary.residual:.2e}",
     )
-    axes.set(yscale="log", xlim=(-0.5, solution.iterations + 0.5))
-    axes.set_ylim(min([tolerance, *(r for _, r in steps), solution.residual or 1]) / 4, None)
+    axes.set(yscale="log", xlim=(-0.5, result.summary.iterations + 0.5))
+    axes.set_ylim(min([tolerance or 1, *(r for _, r in steps), result.summary.residual or 1]) / 4, None)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     axes.legend()
 
 
-def _singular_values(solution: Solution, axes: Axes) -> None:
+def _singular_values(result: Result, axes: Axes) -> None:
     _chart(
         axes,
-        f"Singular values, rank {solution.rank} of {len(solution.z)}",
+        f"Singular values, rank {result.z.shape[1]} of {len(result.z)}",
         "number",
         "relative to the largest",
     )
-    values = statistics.singular_values(solution.y, solution.z)
+    values = statistics.singular_values(result.ordered.y, result.z)
     values = values[values > 1e-15 * values[0]]
     if len(values):
         axes.semilogy(np.arange(1, len(values) + 1), values / values[0], "o", color=_BLUE, markersize=3.5)
@@ -118,7 +124,11 @@ def _sobol(names: Sequence[str], first: Array, total: Array, subject: str, axes:
 
 
 def _density(quantity: Quantity, samples: int, seed: int, axes: Axes) -> None:
-    _chart(axes, _plain(f"Density of {quantity.name}"), "value", "probability density")
+    _chart(
+        axes, _plain(f"Density of {quantity.name}"), _plain(quantity.unit) or "value", "probability density"
+    )
+    if not math.isfinite(quantity.mean()):
+        raise InputError(f"{quantity.name} is not finite everywhere, so it has no density. Choose another.")
     if not quantity.variance():
         axes.text(0.5, 0.5, f"always {quantity.mean():.6g}", ha="center", transform=axes.transAxes)
         axes.set_axis_off()
@@ -136,8 +146,8 @@ def _density(quantity: Quantity, samples: int, seed: int, axes: Axes) -> None:
     axes.legend(loc="upper center", ncols=2, columnspacing=1)
 
 
-def _sections(solution: Solution, slices: Sequence[tuple[int, float]]) -> list[sections.Section]:
-    points, cells = solution._mesh_points(), solution._record.cells
+def _sections(result: Result, slices: Sequence[tuple[int, float]]) -> list[sections.Section]:
+    points, cells = result.mesh_points(), result.record.cells
     if points.shape[1] == 3:
         return [sections.cut(points, cells, *plane) for plane in slices] or [
             sections.middle_cut(points, cells)
@@ -148,7 +158,7 @@ def _sections(solution: Solution, slices: Sequence[tuple[int, float]]) -> list[s
 
 
 def _panels(
-    solution: Solution,
+    result: Result,
     kind: str,
     quantities: Sequence[Quantity],
     slices: Sequence[tuple[int, float]],
@@ -156,27 +166,27 @@ def _panels(
     seed: int,
 ) -> list[Panel]:
     if kind == "history":
-        return [partial(_history, solution)]
+        return [partial(_history, result)]
     if kind == "singular-values":
-        return [partial(_singular_values, solution)]
+        return [partial(_singular_values, result)]
     if kind in ("mean", "std"):
         look = (
-            (solution.mean(), "Mean", "viridis")
+            (result.mean(), "Mean", "viridis")
             if kind == "mean"
-            else (solution.std(), "Standard deviation", "magma")
+            else (result.std(), "Standard deviation", "magma")
         )
-        return [partial(_field, solution._mesh_points(), part, *look) for part in _sections(solution, slices)]
-    indices, names = require_chaos(solution._chaos, f"The picture {kind!r}").indices, list(solution.variables)
+        return [partial(_field, result.mesh_points(), part, *look) for part in _sections(result, slices)]
+    indices, names = require_chaos(result.chaos, f"The picture {kind!r}").indices, result.variable_names
     if kind == "density":
         return [partial(_density, quantity, samples, seed) for quantity in quantities]
     if kind == "sobol":
         return [partial(_sobol, names, q.sobol_first(), q.sobol_total(), q.name) for q in quantities]
-    shares = statistics.pooled_sobol_indices(solution.y, solution.z, indices)
+    shares = statistics.pooled_sobol_indices(result.ordered.y, result.z, indices)
     return [partial(_sobol, names, *shares, "the whole field")]
 
 
 def plot(
-    solution: Solution,
+    result: Result,
     path: PathLike,
     kinds: Sequence[str],
     *,
@@ -187,16 +197,18 @@ def plot(
     force: bool,
 ) -> None:
     """One figure with the panels `kinds`: one for each slice or quantity, where the kind shows those."""
-    panels = [panel for kind in kinds for panel in _panels(solution, kind, quantities, slices, samples, seed)]
+    panels = [panel for kind in kinds for panel in _panels(result, kind, quantities, slices, samples, seed)]
     columns = 2 if len(panels) == 4 else min(len(panels), 3)
     rows = math.ceil(len(panels) / columns)
     with matplotlib.rc_context(_STYLE):  # type: ignore[arg-type, unused-ignore]
         figure = Figure(figsize=(4.3 * columns, 3.4 * rows + 0.4), layout="constrained")
         figure.get_layout_engine().set(w_pad=0.1, h_pad=0.08)  # type: ignore[union-attr, call-arg]
-        title = _plain(solution._summary.title, 44 * columns)
-        if not solution.converged:
-            title += f"\nNOT CONVERGED: residual {solution.residual:.2e}"
-        figure.suptitle(title, color="black" if solution.converged else _RED)
+        title = _plain(result.summary.title, 44 * columns)
+        if not result.converged:
+            title += (
+                f"\nNOT CONVERGED ({result.summary.status.value}): residual {result.summary.residual:.2e}"
+            )
+        figure.suptitle(title, color="black" if result.converged else _RED)
         for number, panel in enumerate(panels, 1):
             panel(figure.add_subplot(rows, columns, number))
         with replacing(path, force) as temporary:

@@ -7,14 +7,9 @@ import numpy as np
 
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.errors import InputError
+from lrsg_mpi.fem.elements import ELEMENTS
 
 AXES = "xyz"
-_SIMPLICES = {
-    "triangle": [[0, 1, 2]],
-    "quad": [[0, 1, 2], [0, 2, 3]],
-    "tetra": [[0, 1, 2, 3]],
-    "hexahedron": [[0, 1, 2, 6], [0, 2, 3, 6], [0, 3, 7, 6], [0, 7, 4, 6], [0, 4, 5, 6], [0, 5, 1, 6]],
-}
 # With a tetrahedron's corners ordered from below the plane to above it: by the number below, the triangles
 # of the cut, each as three edges.
 _CUTS = {
@@ -39,7 +34,9 @@ class Section:
 
 
 def _simplices(cells: Mapping[str, Array], corners: int) -> Array:
-    return np.concatenate([block[:, _SIMPLICES[kind]].reshape(-1, corners) for kind, block in cells.items()])
+    return np.concatenate(
+        [block[:, ELEMENTS[kind].simplices].reshape(-1, corners) for kind, block in cells.items()]
+    )
 
 
 def whole(cells: Mapping[str, Array]) -> Section:

@@ -1,4 +1,8 @@
-"""Estimates from independent samples, each with its sampling error."""
+"""Probabilities, quantiles and densities from independent samples of the surrogate, with their errors.
+
+The surrogate's error enters through two more sets of samples: all moved down by their estimated errors, and
+all moved up. The true distribution function lies between theirs.
+"""
 
 from typing import Any, NamedTuple
 
@@ -7,15 +11,42 @@ import numpy as np
 from lrsg_mpi.arrays import Array
 
 _Z95 = 1.959964
+# An estimated error can be too small, most of all in a tail. So each is multiplied by a random factor of at
+# least _SAFETY, which exceeds t times that with the probability t**-_TAIL_POWER.
+_SAFETY = 1.5
+_TAIL_POWER = 3.0
 
 
 class Estimate(NamedTuple):
-    """Floats, or arrays of the shape that was asked for. The errors are those of sampling alone."""
+    """A number with its uncertainty: floats, or arrays of the shape that was asked for."""
 
     value: Any
     error: Any  # one standard error
     low: Any  # the 95% confidence interval
     high: Any
+
+
+class Bracket(NamedTuple):
+    """Ascending samples: the surrogate's own, and those moved down and up by its error."""
+
+    values: Array
+    lower: Array
+    upper: Array
+
+    @classmethod
+    def of(cls, values: Array, errors: Array | None) -> "Bracket":
+        """From samples in any order and each one's estimated error, if that is known."""
+        if errors is None:
+            return cls(*[np.sort(values)] * 3)
+        reach = errors * _SAFETY * (1 + np.random.default_rng(0).pareto(_TAIL_POWER, len(values)))
+        return cls(np.sort(values), np.sort(values - reach), np.sort(values + reach))
+
+
+def widened(middle: Estimate, first: Estimate, second: Estimate) -> tuple[Estimate, Array]:
+    """The estimate whose interval covers the bracket's ends too, and how far those ends moved the value."""
+    shift = np.maximum(np.abs(first.value - middle.value), np.abs(second.value - middle.value))
+    low, high = np.minimum(first.low, second.low), np.maximum(first.high, second.high)
+    return _estimate(middle.value, np.hypot(middle.error, shift / _Z95), low, high), shift
 
 
 def _estimate(*parts: Array) -> Estimate:

@@ -111,6 +111,19 @@ def sobol_indices(
     return first, total
 
 
+def group_members(indices: Array, group: Array) -> tuple[Array, Array]:
+    """Masks of the polynomials in the variables of the mask `group` alone, and of all that involve one."""
+    involved = indices[:, group].any(axis=1)
+    return involved & ~indices[:, ~group].any(axis=1), involved
+
+
+def group_shares(y: Array, z: Array, indices: Array, group: Array, variance: Array) -> tuple[Array, Array]:
+    """The shares of each row's `variance` that a group of variables causes alone, and has a part in."""
+    whole = np.where(variance > 0, variance, np.inf)
+    first, total = (moments(y, z * members[:, None])[1] for members in group_members(indices, group))
+    return np.minimum(first / whole, 1), np.minimum(total / whole, 1)
+
+
 def pooled_factor(y: Array) -> Array:
     """r rows whose variances, whole and partial, add up to those of all rows of y."""
     gram = y.T @ y
@@ -127,6 +140,13 @@ def pooled_sobol_indices(y: Array, z: Array, indices: Array) -> tuple[Array, Arr
     weights = variance / (variance.sum() or 1.0)
     first, total = sobol_indices(pooled, z, indices, variance)
     return weights @ first, weights @ total
+
+
+def pooled_group_shares(y: Array, z: Array, indices: Array, group: Array) -> tuple[float, float]:
+    """A group's shares of the variance summed over all rows."""
+    squares = _squares(fluctuation(z) @ pooled_factor(y).T)
+    first, total = np.array(group_members(indices, group)) @ squares / (squares.sum() or 1.0)
+    return float(first), float(total)
 
 
 def singular_values(y: Array, z: Array) -> Array:

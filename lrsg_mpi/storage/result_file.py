@@ -1,7 +1,6 @@
 """The result file, as docs/file-format.md describes it."""
 
 import os
-import warnings
 from dataclasses import asdict, dataclass, fields, replace
 from typing import Any
 from urllib.parse import quote
@@ -14,31 +13,35 @@ from lrsg_mpi.backends.memory import node_memory
 from lrsg_mpi.errors import InputError
 from lrsg_mpi.problems.problem import Record
 from lrsg_mpi.results.error_model import Errors
+from lrsg_mpi.results.error_shape import ErrorShape
+from lrsg_mpi.results.json_summary import strict_json
 from lrsg_mpi.results.quantity import Quantity
+from lrsg_mpi.results.result import NodalRows, Result
 from lrsg_mpi.results.summary import Step, Summary
-from lrsg_mpi.solution import Solution, strict_json
 from lrsg_mpi.status import Status
 from lrsg_mpi.stochastic.chaos import Chaos, Variable
 from lrsg_mpi.stochastic.distributions import from_description
-from lrsg_mpi.stochastic.index_sets import MAX_DEGREE
-from lrsg_mpi.storage import hdf
+from lrsg_mpi.stochastic.index_sets import closure, keys_of
+from lrsg_mpi.storage import hdf, stored_quantities
+from lrsg_mpi.storage.stored_quantities import read_indices, read_matrix, require
 from lrsg_mpi.text import PathLike
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 KIND = "result"
-Y, Z = "solution/Y", "solution/Z"
+Y, Z, NODAL_ERRORS = "solution/Y", "solution/Z", "errors/nodal"
 MAPPED_SHARE = 0.25  # of the memory; a larger Y stays on disk and is paged in as needed
 
 
 @dataclass
 class Contents:
-    """All of a result file but Y."""
+    """All of a result file but the datasets with a row for each node."""
 
     z: Array
     n_x: int
     chaos: Chaos | None
     terms: int | None
-    quantities: dict[str, Array]  # chaos coefficients
+    quantities: dict[str, Quantity]
+    error_shape: ErrorShape | None
     summary: Summary
     record: Record
 
@@ -55,59 +58,53 @@ def _write_record(file: Any, record: Record) -> None:
         file[f"mesh/cells/{name}"] = array
 
 
-def save(solution: Solution, path: PathLike, force: bool) -> None:
+def _write_summary(file: Any, summary: Summary, terms: int | None) -> None:
+    stored: dict[str, Any] = asdict(summary) | {"terms": terms}
+    file.attrs.update(converged=summary.status == Status.CONVERGED, residual=stored.pop("residual"))
+    hdf.write_json(file, "solver/options", stored.pop("options"))
+    file["solver/history"] = np.reshape([[*step.values()] for step in stored.pop("history")], (-1, 3))
+    hdf.write_json(file, "solver/summary", strict_json(stored))
+
+
+def write_result(result: Result, path: PathLike, force: bool) -> None:
     """Collective."""
-    group, chaos = solution._group, solution._chaos
+    group, chaos = result.group, result.chaos
     with group.together():
         if group.is_root:
             hdf.check_writable(path, force)
-    record = solution._record
+    record = result.record
 
     def fill(file: Any) -> None:
-        file.attrs.update(converged=solution.converged, residual=solution.residual)
-        file[Z] = solution.z
-        file[Z].attrs["crc32"] = hdf.checksum(solution.z)
-        summary: dict[str, Any] = asdict(solution._summary) | {"terms": solution._terms}
-        hdf.write_json(file, "solver/options", summary.pop("options"))
-        file["solver/history"] = np.reshape([[*step.values()] for step in summary.pop("history")], (-1, 3))
-        del summary["residual"]
-        hdf.write_json(file, "solver/summary", strict_json(summary))
+        file[Z] = result.z
+        file[Z].attrs["crc32"] = hdf.checksum(result.z)
+        _write_summary(file, result.summary, result.terms)
         if chaos is not None:
             file["chaos/indices"] = chaos.indices
             laws = [
                 {"name": variable.name, **variable.distribution.describe()} for variable in chaos.variables
             ]
             hdf.write_json(file, "chaos/variables", laws)
-        hdf.write_json(file, "quantities/names", list(solution.quantities))
-        coefficients = [quantity.coefficients for quantity in solution.quantities.values()]
-        file["quantities/coefficients"] = np.reshape(coefficients, (len(coefficients), len(solution.z)))
+        stored_quantities.write_quantities(file, result.quantities, len(result.z))
+        stored_quantities.write_error_shape(file, result.error_shape)
         _write_record(file, record)
 
-    rows = {Y: hdf.Rows(solution._y, solution._nodes, solution.n_x)}
+    rows = {
+        name: hdf.Rows(values, result.rows.nodes, result.n_x)
+        for name, values in ((Y, result.rows.y), (NODAL_ERRORS, result.rows.errors))
+        if values is not None
+    }
     hdf.write_file(path, group, kind=KIND, version=FORMAT_VERSION, fill=fill, rows=rows, force=force)
-
-
-def _require(condition: object, fault: str) -> None:
-    if not condition:
-        raise ValueError(fault)
-
-
-def _matrix(file: Any, name: str, rows: int | None = None, columns: int | None = None) -> Array:
-    shape = file[name].shape
-    fits = len(shape) == 2 and rows in (None, shape[0]) and columns in (None, shape[1])
-    _require(fits, f"the shape {shape} of /{name} does not fit the rest")
-    return file[name][()]
 
 
 def _read_record(file: Any, n_x: int) -> Record:
     outline = hdf.read_json(file, "problem/outline")
     arrays = {name: file[f"problem/arrays/{quote(name, safe='')}"][...] for name in outline["arrays"]}
-    cells = {name: _matrix(file, f"mesh/cells/{name}") for name in outline["cells"]}
+    cells = {name: read_matrix(file, f"mesh/cells/{name}") for name in outline["cells"]}
     for block in cells.values():
-        _require(
+        require(
             0 <= block.min(initial=0) <= block.max(initial=0) < n_x, "a cell names a node that is missing"
         )
-    points = _matrix(file, "mesh/points", n_x) if cells or "mesh/points" in file else None
+    points = read_matrix(file, "mesh/points", n_x) if cells or "mesh/points" in file else None
     return Record(outline["kind"], outline["description"], arrays, points, cells)
 
 
@@ -119,19 +116,16 @@ def _read_chaos(file: Any, n_xi: int) -> Chaos | None:
         variables = tuple(Variable(law.pop("name"), from_description(law)) for law in laws)
     except InputError as error:
         raise ValueError(f"in /chaos/variables: {error}") from error
-    indices = _matrix(file, "chaos/indices", n_xi, len(variables))
-    degrees = indices.dtype.kind in "iu" and np.all((indices >= 0) & (indices <= MAX_DEGREE))
-    _require(degrees and not indices[0].any(), "/chaos/indices does not hold a chaos basis")
+    indices = read_indices(file, "chaos/indices", n_xi, len(variables))
+    distinct = len(np.unique(keys_of(indices))) == n_xi and not indices[0].any()
+    require(distinct and len(closure(indices)) == n_xi, "/chaos/indices does not hold a chaos basis")
     return Chaos(variables, indices)
 
 
-def read_contents(file: Any) -> Contents:
-    """Call it inside `hdf.reading`, which reports what is wrong."""
-    n_x, rank = file[Y].shape
-    z = np.asarray(_matrix(file, Z, columns=rank), dtype=np.float64)
-    _require(n_x and z.size, "a factor is empty")
+def _read_summary(file: Any) -> tuple[Summary, int | None]:
+    """With the number of terms. Format 1 has no accuracy and no errors, which then stay None."""
     stored = hdf.read_json(file, "solver/summary")
-    history = _matrix(file, "solver/history", columns=3)
+    history = read_matrix(file, "solver/history", columns=3)
     stored |= {
         "status": Status(stored["status"]),
         "residual": float(file.attrs["residual"]),
@@ -142,13 +136,23 @@ def read_contents(file: Any) -> Contents:
     }
     stored = {"accuracy": None} | stored | {"errors": Errors(**stored.get("errors", {}))}
     summary = Summary(**{field.name: stored[field.name] for field in fields(Summary)})
-    _require(0 < summary.options["tol"] < 1, "its tolerance is out of range")
+    tol = summary.options["tol"]
+    require(tol is None or 0 < tol < 1, "its tolerance is out of range")
     marked = bool(file.attrs["converged"])
-    _require(marked == (summary.status == Status.CONVERGED), "its mark `converged` contradicts its status")
-    names = hdf.read_json(file, "quantities/names")
-    quantities = dict(zip(names, _matrix(file, "quantities/coefficients", len(names), len(z)), strict=True))
-    chaos, record = _read_chaos(file, len(z)), _read_record(file, n_x)
-    return Contents(z, n_x, chaos, stored["terms"], quantities, summary, record)
+    require(marked == (summary.status == Status.CONVERGED), "its mark `converged` contradicts its status")
+    return summary, stored["terms"]
+
+
+def read_contents(file: Any) -> Contents:
+    """Call it inside `hdf.reading`, which reports what is wrong."""
+    n_x, rank = file[Y].shape
+    z = np.asarray(read_matrix(file, Z, columns=rank), dtype=np.float64)
+    require(n_x and z.size, "a factor is empty")
+    summary, terms = _read_summary(file)
+    chaos = _read_chaos(file, len(z))
+    shape = stored_quantities.read_error_shape(file, chaos)
+    quantities = stored_quantities.read_quantities(file, z, chaos, shape)
+    return Contents(z, n_x, chaos, terms, quantities, shape, summary, _read_record(file, n_x))
 
 
 def _read_y(path: PathLike, dataset: Any) -> Array:
@@ -165,35 +169,38 @@ def altered_factors(file: Any, y: Any, z: Array) -> list[str]:
     ]
 
 
-def load(path: PathLike) -> Solution:
-    """The solution in a result file, whole, on this process. Warns if it is unconverged or was altered."""
+def read_result(path: PathLike) -> tuple[Result, list[str]]:
+    """The whole result, on this process, and a sentence each if it was altered or is not converged."""
     with hdf.reading(path, KIND, FORMAT_VERSION) as file:
         contents = read_contents(file)
         y = _read_y(path, file[Y])
+        errors = read_matrix(file, NODAL_ERRORS, contents.n_x, 3) if NODAL_ERRORS in file else None
         altered = altered_factors(file, y, contents.z)
         with np.errstate(all="ignore"):
             finite = not altered or np.isfinite(np.square(y @ np.abs(contents.z).sum(axis=0))).all()
-        _require(finite, "its factors hold values that are not finite")
+        require(finite, "its factors hold values that are not finite")
     summary, shown = contents.summary, os.fspath(path)
     doubts = []
     if altered:
         doubts.append(f"{shown} was ALTERED after the solve, in {' and '.join(altered)}. Run `lrsg verify`.")
     if summary.status != Status.CONVERGED:
         doubts.append(f"{shown} is NOT CONVERGED. {summary.reason}")
-    for doubt in doubts:
-        warnings.warn(doubt, RuntimeWarning, stacklevel=2)
-    solution = Solution(
-        y=y,
+    result = Result(
+        rows=NodalRows(np.arange(contents.n_x), y, errors),
         z=contents.z,
-        nodes=np.arange(contents.n_x),
         n_x=contents.n_x,
         group=Group(),
         chaos=contents.chaos,
-        outputs={},
-        summary=replace(summary, warnings=(*summary.warnings, doubts[0])) if altered else summary,
-        record=lambda: contents.record,
         terms=contents.terms,
+        summary=replace(summary, warnings=(*summary.warnings, doubts[0])) if altered else summary,
+        quantities=contents.quantities,
+        error_shape=contents.error_shape,
+        record_source=contents.record,
     )
-    for name, coefficients in contents.quantities.items():
-        solution.quantities[name] = Quantity(name, coefficients, contents.chaos)
-    return solution
+    return result, doubts
+
+
+def __getattr__(name: str) -> Any:  # until the package's table of names has switched
+    if name != "load":
+        raise AttributeError(name)
+    return __import__("lrsg_mpi.solution").solution.load

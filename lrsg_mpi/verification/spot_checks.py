@@ -15,7 +15,8 @@ from lrsg_mpi.arrays import Array
 from lrsg_mpi.linalg.kronecker import KroneckerOperator
 from lrsg_mpi.linalg.lowrank import LowRank
 from lrsg_mpi.problems.discretisation import Discretisation
-from lrsg_mpi.results.surrogate import Surrogate, draw
+from lrsg_mpi.results.parameters import draw
+from lrsg_mpi.results.surrogate import Surrogate
 from lrsg_mpi.solvers.deterministic import solve_deterministic
 from lrsg_mpi.stochastic.chaos import Chaos
 

@@ -18,8 +18,8 @@ from lrsg_mpi.linalg.system import KroneckerSystem
 from lrsg_mpi.options import Options
 from lrsg_mpi.problems.discretisation import Discretisation, LinearOutput
 from lrsg_mpi.results import statistics
+from lrsg_mpi.results.json_summary import strict_json
 from lrsg_mpi.results.outputs import quantities_of
-from lrsg_mpi.solution import strict_json
 from lrsg_mpi.status import Status
 from lrsg_mpi.storage import hdf
 from lrsg_mpi.storage.result_file import FORMAT_VERSION, KIND, Contents, Y, altered_factors, read_contents
@@ -98,7 +98,7 @@ def _data_faults(contents: Contents, problem: Discretisation, y: Array, group: G
         output = problem.outputs[name]
         assert isinstance(output, LinearOutput)
         weights = np.abs(output.weights.columns).sum(axis=1)
-        miss = float(np.linalg.norm(quantity.coefficients - contents.quantities[name]))
+        miss = float(np.linalg.norm(quantity.coefficients - contents.quantities[name].coefficients))
         if not group.max(miss) <= _SAME * group.total(np.abs(weights) @ size):
             faults.append(f"The stored quantity {name!r} differs from the factors' by {miss:.2e}.")
     return faults
@@ -113,7 +113,7 @@ def verify_on(group: Group, path: PathLike, samples: int, seed: int) -> Verifica
     with group.together(), hdf.reading(path, KIND, FORMAT_VERSION) as file:
         contents = read_contents(file)
         altered = altered_factors(file, file[Y], contents.z) if group.is_root else []
-        summary, tol = contents.summary, float(contents.summary.options["tol"])
+        summary, tol = contents.summary, float(contents.summary.options["tol"] or 1)
         stored_problem = rebuild(contents.record)
     faults = [f"{name} was altered: it fails its checksum." for name in group.allgather(altered)[0]]
     problem = stored_problem.discretise(group)

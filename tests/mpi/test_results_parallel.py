@@ -28,7 +28,7 @@ def spread(request, comm):
         nodes = nodes[:0]
     where = {"nodes": nodes, "n_x": 6, "group": group_of(comm), "record": mesh_record("mixed")}
     return solution_of(
-        whole.y[nodes], whole.z, whole._chaos, functionals={"origin": 1.0 * (nodes == 0)}, **where
+        whole.y[nodes], whole.z, whole._result.chaos, functionals={"origin": 1.0 * (nodes == 0)}, **where
     )
 
 

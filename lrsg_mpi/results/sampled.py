@@ -1,0 +1,122 @@
+"""Statistics of a quantity that is no polynomial, from fixed Sobol points of the surrogate.
+
+A polynomial close to the quantity is sampled beside it. Its statistics are known, so only the difference
+carries a sampling error (a control variate). The points depend on the variables alone, so two solutions
+can be compared without noise.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from lrsg_mpi.arrays import Array
+from lrsg_mpi.results import statistics
+from lrsg_mpi.results.parameters import sobol_rows
+from lrsg_mpi.results.responses import Response
+from lrsg_mpi.results.surrogate import Surrogate
+from lrsg_mpi.stochastic.chaos import Chaos, Variable
+
+SCRAMBLINGS = 8
+_STUDENT_95 = 2.365  # for that many
+_SEED = 1
+
+
+@dataclass(frozen=True)
+class Moments:
+    """NaN if the quantity is not finite at every point. The errors are half-widths of 95% intervals."""
+
+    mean: float
+    std: float
+    mean_error: float
+    std_error: float
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """How a quantity is evaluated, and what the fixed points gave."""
+
+    response: Response
+    moments: Moments
+
+
+def points_per_scrambling(variables: int) -> int:
+    """Many variables make each point dear, and the points large to keep."""
+    return 4096 if variables <= 64 else 1024
+
+
+@lru_cache(1)
+def fixed_rows(variables: tuple[Variable, ...]) -> Array:
+    """The parameter rows of all scramblings, one after the other."""
+    count = points_per_scrambling(len(variables))
+    return np.concatenate([sobol_rows(variables, count, _SEED, number) for number in range(SCRAMBLINGS)])
+
+
+def _fitted(inputs: Array, input_values: Array, values: Array) -> tuple[Array, Array]:
+    """The coefficients and the values of the least-squares fit by a constant and the inputs."""
+    centred, rest = input_values - inputs[0], statistics.fluctuation(inputs)
+    sizes = np.linalg.norm(rest, axis=0)
+    mixing = np.diag(1 / np.where(sizes > 0, sizes, np.inf))
+    weights = mixing @ np.linalg.lstsq(centred @ mixing, values - values.mean(), rcond=1e-8)[0]
+    coefficients, fit = rest @ weights, centred @ weights
+    coefficients[0] = np.mean(values - fit)
+    return coefficients, fit + coefficients[0]
+
+
+def sample_moments(response: Response, chaos: Chaos, input_values: Array) -> tuple[Moments, Array]:
+    """The moments, and the projection on the chaos. `input_values` are the inputs at `fixed_rows`."""
+    rows = fixed_rows(chaos.variables)
+    values = response(input_values, rows)
+    if not np.abs(values).max() < 1e150:
+        return Moments(*[math.nan] * 4), np.full(chaos.size, math.nan)
+    if np.ptp(values) <= statistics.ROUNDING * abs(values[0]):
+        return Moments(float(values[0]), 0.0, 0.0, 0.0), values[0] * np.eye(1, chaos.size)[0]
+    control, fit = _fitted(response.inputs, input_values, values)
+    mean = control[0]
+    means = (values - fit).reshape(SCRAMBLINGS, -1).mean(axis=1)
+    excess = ((values - mean) ** 2 - (fit - mean) ** 2).reshape(SCRAMBLINGS, -1).mean(axis=1)
+    std = math.sqrt(max(control[1:] @ control[1:] + excess.mean(), 0.0))
+    mean_error, variance_error = (_STUDENT_95 * x.std(ddof=1) / SCRAMBLINGS**0.5 for x in (means, excess))
+    std_error = math.sqrt(std**2 + variance_error) - std
+    projection = control + Surrogate(chaos).averages(values - fit, rows)
+    projection[0] = mean
+    return Moments(float(mean), std, float(mean_error), std_error), projection
+
+
+def _controlled(response: Response, projection: Array, chaos: Chaos, rows: Array) -> Array:
+    """The quantity and its projection at the rows, less their mean: (2, rows)."""
+    values = Surrogate(chaos).project(np.column_stack([response.inputs, projection]), rows)
+    return np.stack([response(values[:, :-1], rows), values[:, -1]]) - projection[0]
+
+
+def covariance_excess(first: tuple[Response, Array], second: tuple[Response, Array], chaos: Chaos) -> float:
+    """What two quantities' covariance has beyond that of their projections, which come with them."""
+    rows = fixed_rows(chaos.variables)
+    whole, projected = (_controlled(*first, chaos, rows) * _controlled(*second, chaos, rows)).mean(axis=1)
+    return float(whole - projected)
+
+
+def variance_excesses(response: Response, projection: Array, chaos: Chaos, groups: Array) -> Array:
+    """What each group's partial variances, alone and in total, have beyond the projection's: (2, groups).
+
+    `groups` is a mask (groups, variables). These are Saltelli's and Jansen's estimators. Swapping a group's
+    values changes only the polynomials that involve it, so only those are evaluated again.
+    """
+    count = points_per_scrambling(len(chaos.variables))
+    rows, others = np.hsplit(sobol_rows(2 * chaos.variables, count, _SEED, 0), 2)
+    rows, inputs = rows.copy(), np.column_stack([response.inputs, projection])
+    base = Surrogate(chaos).project(inputs, rows)
+    before, far = (_controlled(response, projection, chaos, part) for part in (rows, others))
+    excesses = np.empty((2, len(groups)))
+    for number, group in enumerate(groups):
+        involved = chaos.indices[:, group].any(axis=1)
+        part, kept = Surrogate(Chaos(chaos.variables, chaos.indices[involved])), rows[:, group]
+        values = base - part.project(inputs[involved], rows)
+        rows[:, group] = others[:, group]
+        values += part.project(inputs[involved], rows)
+        change = np.stack([response(values[:, :-1], rows), values[:, -1]]) - projection[0] - before
+        rows[:, group] = kept
+        whole, projected = np.stack([far * change, change**2 / 2], axis=1).mean(axis=2)
+        excesses[:, number] = whole - projected
+    return excesses
