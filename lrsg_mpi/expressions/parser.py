@@ -1,237 +1,103 @@
-"""Expressions in x, y and z. They are parsed here against a list of operations, and never run as code."""
+"""Expressions in x, y, z and given names. They are parsed against a list of operations, never run as code."""
 
-import math
-import re
-from collections.abc import Callable
-from functools import reduce
+from collections.abc import Iterable, Iterator, Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.errors import InputError
-from lrsg_mpi.names import suggestion
+from lrsg_mpi.expressions.grammar import MAX_DEPTH, Parser, check_name
+from lrsg_mpi.expressions.operations import AXES, FUNCTIONS, Call, Step
+
+__all__ = ["FUNCTIONS", "MAX_DEPTH", "MAX_LENGTH", "Expression", "check_name"]
 
 MAX_LENGTH = 20_000
-MAX_DEPTH = 64
-
-Operation = Callable[..., Any]
-
-
-def _truth(test: Operation) -> Operation:
-    """A test worth 0 or 1 that does not hide an undefined operand."""
-    return lambda *operands: np.where(np.isnan(reduce(np.maximum, operands)), np.nan, test(*operands))
-
-
-def _where(condition: Any, chosen: Any, other: Any) -> Any:
-    return np.where(np.isnan(condition), np.nan, np.where(condition != 0, chosen, other))
-
-
-def _erf(value: Any) -> Any:
-    from scipy.special import erf
-
-    return erf(value)
-
-
-_AXES = {"x": 0, "y": 1, "z": 2}
-_CONSTANTS = {"pi": math.pi, "π": math.pi, "e": math.e}
-_UNARY = "sin cos tan sinh cosh tanh exp expm1 log log2 log10 log1p sqrt cbrt abs sign floor ceil"
-_INVERSES = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
-# Each with its number of arguments; None for two or more.
-FUNCTIONS: dict[str, tuple[Operation, int | None]] = {
-    **{name: (getattr(np, name), 1) for name in _UNARY.split()},
-    **{prefix + name: (getattr(np, f"arc{name}"), 1) for prefix in ("a", "arc") for name in _INVERSES},
-    "ln": (np.log, 1),
-    "erf": (_erf, 1),
-    "atan2": (np.arctan2, 2),
-    "arctan2": (np.arctan2, 2),
-    "pow": (np.power, 2),
-    "mod": (np.mod, 2),
-    "hypot": (lambda *values: reduce(np.hypot, values), None),
-    "min": (lambda *values: reduce(np.minimum, values), None),
-    "max": (lambda *values: reduce(np.maximum, values), None),
-    "where": (_where, 3),
-}
-_COMPARISONS: dict[str, Operation] = {
-    "<": np.less,
-    "<=": np.less_equal,
-    ">": np.greater,
-    ">=": np.greater_equal,
-    "==": np.equal,
-    "!=": np.not_equal,
-}
-_OR, _AND, _NOT, _COMPARE, _ADD, _MULTIPLY, _SIGN, _POWER = range(8)
-_BINARY: dict[str, tuple[int, Operation]] = {
-    "or": (_OR, _truth(np.logical_or)),
-    "and": (_AND, _truth(np.logical_and)),
-    "+": (_ADD, np.add),
-    "-": (_ADD, np.subtract),
-    "*": (_MULTIPLY, np.multiply),
-    "/": (_MULTIPLY, np.divide),
-    "%": (_MULTIPLY, np.mod),
-    "**": (_POWER, np.power),
-    "^": (_POWER, np.power),
-}
-_PREFIXES: dict[str, tuple[int, Operation]] = {
-    "-": (_SIGN, np.negative),
-    "+": (_SIGN, np.positive),
-    "not": (_NOT, _truth(np.logical_not)),
-}
-_JUMPS = {*_COMPARISONS, "and", "or", "not", "%", "mod", "sign", "floor", "ceil", "atan2", "arctan2"}
-_TYPOGRAPHY = str.maketrans("\u2212\u2013\u00d7\u00b7", "--**")
-_TOKEN = re.compile(r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[-+]?[0-9]+)?)|[^\W\d]\w*|\*\*|[<>=!]=|\S")
-_HINTS = {
-    "&": "Write 'and'.",
-    "|": "Write 'or'.",
-    "=": "Write == to compare.",
-    ",": "Write decimals with a point.",
-    "if": "Write where(condition, a, b).",
-    ")": "Check the brackets.",
-}
 
 
 class Expression:
-    """A parsed expression: steps for a stack, each a constant, an axis, or an operation with its arity."""
+    """A parsed expression, which may use `names`, and the coordinates if it is `in_space`.
 
-    def __init__(self, text: str) -> None:
+    Expressions with the same steps are equal, however they are spelled.
+    """
+
+    def __init__(self, text: str, names: Iterable[str] = (), *, in_space: bool = True) -> None:
         if len(text) > MAX_LENGTH:
             raise InputError(
                 f"The expression has {len(text):,} characters, and the limit is {MAX_LENGTH:,}. Shorten it."
             )
-        self.text = text
-        parser = _Parser(text)
-        self._steps = parser.parse()
-        self.can_jump = any(token[0] in _JUMPS for token in parser.tokens)
+        self.text, self._axes = text, AXES if in_space else ()
+        parser = Parser(text, list(names), self._axes)
+        parser.parse()
+        self.steps = tuple(parser.steps)
+        self._source, self._spans = parser.text, parser.spans
+
+    @classmethod
+    def _of(cls, text: str, steps: tuple[Step, ...]) -> "Expression":
+        expression = cls.__new__(cls)
+        expression.text, expression.steps, expression._axes = text, steps, AXES
+        expression._source, expression._spans = text, [slice(None)] * len(steps)
+        return expression
+
+    @classmethod
+    def combined(cls, name: str, *operands: "Expression | float") -> "Expression":
+        """A function, or a binary operator, of other expressions. With no name, one number."""
+        parts = [o if isinstance(o, Expression) else cls._of(repr(float(o)), (float(o),)) for o in operands]
+        if not name:
+            return parts[0]
+        if name in FUNCTIONS:
+            text = f"{name}({', '.join(part.text for part in parts)})"
+        else:
+            text = f" {name} ".join(f"({part.text})" for part in parts)
+        return cls._of(text, (*(step for part in parts for step in part.steps), Call(name, len(parts))))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Expression) and self.steps == other.steps
+
+    def __hash__(self) -> int:
+        return hash(self.steps)
+
+    def __repr__(self) -> str:
+        return f"Expression({self.text!r})"
 
     @property
     def constant(self) -> float | None:
-        """The value, unless it depends on x, y or z."""
-        return self._steps[0] if len(self._steps) == 1 and isinstance(self._steps[0], float) else None
+        """The value, unless it depends on the coordinates or on a name."""
+        return self.steps[0] if len(self.steps) == 1 and isinstance(self.steps[0], float) else None
 
-    def __call__(self, *coordinates: Array) -> Any:
-        """A missing z is 0. The result may hold values that are not finite."""
-        stack: list[Any] = []
-        with np.errstate(all="ignore"):
-            for step in self._steps:
-                if isinstance(step, float):
-                    stack.append(step)
-                elif isinstance(step, int):
-                    stack.append(coordinates[step] if step < len(coordinates) else 0.0)
-                else:
-                    operation, arity = step
-                    stack[-arity:] = [operation(*stack[-arity:])]
-        return stack[0]
+    @cached_property
+    def can_jump(self) -> bool:
+        return any(isinstance(step, Call) and step.can_jump for step in self.steps)
 
-
-class _Parser:
-    """Precedence climbing, with Python's precedences. Constants are folded in floating point."""
-
-    def __init__(self, text: str) -> None:
-        self.text = text
-        self.tokens = list(_TOKEN.finditer(text.translate(_TYPOGRAPHY).lower()))
-        self.at = 0
-        self.steps: list[Any] = []
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        """Those of the given names that it uses, spelled as they were given."""
+        return tuple({step: 0 for step in self.steps if isinstance(step, str) and step not in self._axes})
 
     @property
-    def token(self) -> str:
-        return self.tokens[self.at][0] if self.at < len(self.tokens) else ""
+    def uses_space(self) -> bool:
+        return any(step in self._axes for step in self.steps)
 
-    def parse(self) -> list[Any]:
-        self._expression(_OR, 0)
-        self._expect("")
-        return self.steps
-
-    def _refuse(self, fault: str, remedy: str) -> InputError:
-        shown = self.text if len(self.text) <= 100 else self.text[:100] + "..."
-        return InputError(f"The expression {shown!r} {fault}. {remedy.strip()}")
-
-    def _unexpected(self, remedy: str) -> InputError:
-        if not self.token:
-            return self._refuse("ends too early", "Complete it, and check the brackets.")
-        where = self.tokens[self.at].start() + 1
-        return self._refuse(f"has {self.token[:40]!r} at character {where}", _HINTS.get(self.token, remedy))
-
-    def _expect(self, token: str) -> None:
-        if self.token != token:
-            raise self._unexpected("Put an operator there: + - * / ** or a comparison, as in 2*x.")
-        self.at += 1
-
-    def _constant(self, value: float) -> None:
-        if not math.isfinite(value):
-            raise self._refuse("has a part that is not finite", "Keep values defined and below 1e308.")
-        self.steps.append(value)
-
-    def _apply(self, operation: Operation, arity: int) -> None:
-        operands = self.steps[-arity:]
-        if all(isinstance(operand, float) for operand in operands):
-            del self.steps[-arity:]
-            with np.errstate(all="ignore"):
-                self._constant(float(operation(*operands)))
-        else:
-            self.steps.append((operation, arity))
-
-    def _expression(self, weakest: int, depth: int) -> None:
-        if depth > MAX_DEPTH:
-            raise self._refuse(f"is nested deeper than the limit of {MAX_DEPTH}", "Simplify it.")
-        self._operand(depth)
-        while True:
-            if self.token in _COMPARISONS and weakest <= _COMPARE:
-                self._comparisons(depth)
-            elif self.token in _BINARY and weakest <= _BINARY[self.token][0]:
-                level, operation = _BINARY[self.token]
-                self.at += 1
-                self._expression(level if level == _POWER else level + 1, depth + 1)
-                self._apply(operation, 2)
+    def parts(self) -> Iterator["Expression"]:
+        """For each step, the part of the expression that ends with it."""
+        starts: list[int] = []
+        for end, (step, span) in enumerate(zip(self.steps, self._spans, strict=True)):
+            if isinstance(step, Call):
+                del starts[len(starts) - step.arity + 1 :]
             else:
-                return
+                starts.append(end)
+            yield self._of(self._source[span], self.steps[starts[-1] : end + 1])
 
-    def _comparisons(self, depth: int) -> None:
-        tests: list[Operation] = []
-        while self.token in _COMPARISONS:
-            tests.append(_COMPARISONS[self.token])
-            self.at += 1
-            self._expression(_ADD, depth + 1)
-
-        def all_hold(*values: Any) -> Any:
-            return reduce(np.logical_and, [test(*values[i : i + 2]) for i, test in enumerate(tests)])
-
-        self._apply(_truth(all_hold), len(tests) + 1)
-
-    def _operand(self, depth: int) -> None:
-        token = self.token
-        if not (
-            token.isidentifier() or token in ("(", *_PREFIXES) or (token and self.tokens[self.at]["number"])
-        ):
-            raise self._unexpected("Put a number, x, y, z, a function or a round bracket there.")
-        self.at += 1
-        if token == "(":
-            self._expression(_OR, depth + 1)
-            self._expect(")")
-        elif token in _PREFIXES:
-            self._expression(_PREFIXES[token][0], depth + 1)
-            self._apply(_PREFIXES[token][1], 1)
-        elif token in _AXES:
-            self.steps.append(_AXES[token])
-        elif token in FUNCTIONS:
-            self._call(token, depth)
-        elif token in _CONSTANTS or not token.isidentifier():
-            self._constant(_CONSTANTS.get(token) or float(token))
-        else:
-            hint = suggestion(token, [*_AXES, *_CONSTANTS, *FUNCTIONS])
-            remedy = f"{hint} Use x, y, z, pi, e and the functions {', '.join(sorted(FUNCTIONS))}."
-            raise self._refuse(f"has the unknown name {token[:40]!r}", remedy)
-
-    def _call(self, name: str, depth: int) -> None:
-        operation, arity = FUNCTIONS[name]
-        count = 0
-        while self.token == ("," if count else "("):
-            self.at += 1
-            self._expression(_OR, depth + 1)
-            count += 1
-        if count:
-            self._expect(")")
-        if count != (arity or max(count, 2)):
-            raise self._refuse(
-                f"gives {name} {count} arguments", f"Give it {arity or '2 or more'}, in brackets."
-            )
-        self._apply(operation, count)
+    def __call__(self, *coordinates: Array, values: Mapping[str, Any] | None = None) -> Any:
+        """At these coordinates, and `values` by name. A missing z is 0. The result need not be finite."""
+        known = dict(zip(self._axes, (*coordinates, 0.0, 0.0, 0.0), strict=False))
+        known |= {name: (values or {})[name] for name in self.names}
+        stack: list[Any] = []
+        with np.errstate(all="ignore"):
+            for step in self.steps:
+                if isinstance(step, Call):
+                    stack[-step.arity :] = [step(*stack[-step.arity :])]
+                else:
+                    stack.append(known[step] if isinstance(step, str) else step)
+        return stack[0]

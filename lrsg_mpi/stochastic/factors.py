@@ -4,38 +4,40 @@ They are functions of each variable's germ xi, the standardised variable that it
 """
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property
 
 import numpy as np
 
 from lrsg_mpi.arrays import Array
-from lrsg_mpi.stochastic.distributions import Distribution
+from lrsg_mpi.stochastic.law import Distribution
+from lrsg_mpi.stochastic.normal_laws import Lognormal
+from lrsg_mpi.stochastic.univariate import Univariate, moments
 
-_SPARE_NODES = 100  # of the Gauss rule, beyond the polynomials' degree: 1 / k on [0.01, 1] needs 90
+__all__ = ["ONE", "Factor", "Product", "Split", "Univariate", "moments"]
+
+Product = tuple[tuple[int, Univariate], ...]  # by ascending number of the variable; () is 1
+_UNIT = Univariate()
 
 
 @dataclass(frozen=True)
-class Univariate:
-    """`xi**power * exp(rate * xi)` times each of `functions` of xi. They must be hashable."""
+class Split:
+    """A product as `weight * exp(rates . xi[variables])` times `others`, the rest of it."""
 
-    power: int = 0
-    rate: float = 0.0
-    functions: tuple[Callable[[Array], Array], ...] = ()
+    weight: float
+    variables: Array
+    rates: Array
+    others: Product
 
-    def __mul__(self, other: "Univariate") -> "Univariate":
-        return Univariate(self.power + other.power, self.rate + other.rate, self.functions + other.functions)
-
-    def __call__(self, xi: Array) -> Array:
-        return math.prod((f(xi) for f in self.functions), start=xi**self.power * np.exp(self.rate * xi))
-
-    @property
-    def is_polynomial(self) -> bool:
-        return not self.rate and not self.functions
-
-
-Product = tuple[tuple[int, Univariate], ...]  # by ascending number of the variable; () is 1
+    def mean_and_rates(self, is_normal: Array) -> tuple[float, Array, Product]:
+        """The weight times the mean of the exponential in normal germs; its rate in each germ; the rest."""
+        normal = is_normal[self.variables]
+        rates = np.zeros(len(is_normal))
+        rates[self.variables[normal]] = self.rates[normal]
+        rest = zip(self.variables[~normal].tolist(), self.rates[~normal].tolist(), strict=True)
+        others = (*self.others, *((variable, Univariate(rate=rate)) for variable, rate in rest))
+        return self.weight * np.exp(rates @ rates / 2), rates, others
 
 
 @dataclass(frozen=True)
@@ -50,27 +52,86 @@ class Factor:
         return cls(((1.0, _joined(parts)),))
 
     @classmethod
+    def sum(cls, products: Iterable[tuple[float, Product]]) -> "Factor":
+        """These weighted products, with like ones merged."""
+        merged: dict[Product, float] = {}
+        for weight, product in products:
+            merged[product] = merged.get(product, 0.0) + weight
+        return cls(tuple((w, p) for p, w in merged.items() if w) or ((0.0, ()),))
+
+    @classmethod
+    def constant(cls, value: float) -> "Factor":
+        return cls(((value, ()),))
+
+    @classmethod
     def germ(cls, variable: int) -> "Factor":
         """xi of one variable: mean 0 and variance 1."""
         return cls.of([(variable, Univariate(power=1))])
 
-    def __mul__(self, other: "Factor") -> "Factor":
-        return Factor(tuple((a * b, _joined(p + q)) for a, p in self.products for b, q in other.products))
+    @classmethod
+    def value(cls, variable: int, law: Distribution) -> "Factor":
+        """One variable in the user's units."""
+        if isinstance(law, Lognormal):
+            return cls.of([(variable, Univariate(rate=law.rate))]) * law.scale
+        return cls.constant(law.expectation) + cls.germ(variable) * law.deviation
+
+    @classmethod
+    def exponential(cls, rates: Array) -> "Factor":
+        """`exp(rates . xi)`, in the first variables."""
+        return cls.of((variable, Univariate(rate=rate)) for variable, rate in enumerate(rates.tolist()))
+
+    def __add__(self, other: "Factor") -> "Factor":
+        return Factor.sum(self.products + other.products)
+
+    def __mul__(self, other: "Factor | float") -> "Factor":
+        if not isinstance(other, Factor):
+            return Factor(tuple((weight * other, product) for weight, product in self.products))
+        pairs = [
+            (a * b, _joined(p + q) if p and q else p + q) for a, p in self.products for b, q in other.products
+        ]
+        return Factor(tuple(pairs)) if len(pairs) == 1 else Factor.sum(pairs)
 
     def __call__(self, xi: Array) -> Array:
         """The value at each row of germs (rows, variables)."""
-        ones = np.ones(len(xi))
-        return sum(
-            (math.prod((f(xi[:, m]) for m, f in p), start=w * ones) for w, p in self.products), 0 * ones
+        total = np.zeros(len(xi))
+        for split in self.splits:
+            exponential = split.weight * np.exp(xi[:, split.variables] @ split.rates)
+            total += math.prod((function(xi[:, m]) for m, function in split.others), start=exponential)
+        return total
+
+    @cached_property
+    def splits(self) -> tuple[Split, ...]:
+        """The products with their exponentials in arrays: a lognormal field's have hundreds of variables."""
+        return tuple(
+            Split(
+                weight,
+                np.array([m for m, function in product if function.is_exponential], dtype=np.intp),
+                np.array([function.rate for _, function in product if function.is_exponential]),
+                tuple(part for part in product if not part[1].is_exponential),
+            )
+            for weight, product in self.products
         )
 
+    @property
+    def variables(self) -> list[int]:
+        """The numbers of those that it depends on, ascending."""
+        return sorted({variable for _, product in self.products for variable, _ in product})
+
+    def normalised(self) -> tuple[float, "Factor"]:
+        """A number, and the factor that it multiplies. Proportional factors give equal ones."""
+        products = sorted(self.products, key=lambda pair: [_sort_key(*part) for part in pair[1]])
+        scale = max((weight for weight, _ in products), key=abs)
+        if not scale:
+            return 0.0, ONE
+        return scale, Factor(tuple((float(f"{w / scale:.15g}"), product) for w, product in products))
+
     def expectation(self, laws: Sequence[Distribution]) -> float:
-        return sum(w * math.prod(moments(laws[m], f, 0)[0, 0] for m, f in p) for w, p in self.products)
+        return float(sum(w * math.prod(_mean(laws[m], f) for m, f in p) for w, p in self.products))
 
     def centred(self, laws: Sequence[Distribution]) -> "Factor":
         """The factor minus its expectation."""
-        mean = self.expectation(laws)
-        return Factor((*self.products, (-mean, ()))) if mean else self
+        varying = Factor.sum(pair for pair in self.products if pair[1])
+        return varying + Factor.constant(-varying.expectation(laws))
 
 
 ONE = Factor()
@@ -80,33 +141,14 @@ def _joined(parts: Iterable[tuple[int, Univariate]]) -> Product:
     joined: dict[int, Univariate] = {}
     for variable, function in parts:
         joined[variable] = joined[variable] * function if variable in joined else function
-    return tuple(sorted(joined.items()))
+    return tuple(part for part in sorted(joined.items()) if part[1] != _UNIT)
 
 
-def _jacobi_matrix(law: Distribution, degree: int) -> Array:
-    diagonal, neighbour = law.recurrence(degree)
-    return np.diag(diagonal) + np.diag(neighbour, 1) + np.diag(neighbour, -1)
+def _sort_key(variable: int, function: Univariate) -> tuple[int, int, float, list[str]]:
+    return variable, function.power, function.rate, [getattr(f, "text", "") for f in function.functions]
 
 
-@lru_cache(256)
-def gauss_rule(law: Distribution, count: int) -> tuple[Array, Array]:
-    """The nodes in xi, and `p_k(node) sqrt(weight)` as (count degrees, nodes)."""
-    diagonal, neighbour = law.recurrence(count - 1)
-    nodes = np.linalg.eigvalsh(_jacobi_matrix(law, count - 1))
-    # Unlike the eigenvectors, the recurrence keeps the digits of the tiny weights in the tails.
-    table = np.ones((count, count))
-    for k in range(count - 1):
-        table[k + 1] = (
-            (nodes - diagonal[k]) * table[k] - (k and neighbour[k - 1]) * table[k - 1]
-        ) / neighbour[k]
-    return nodes, table / np.linalg.norm(table, axis=0)
-
-
-@lru_cache(4096)
-def moments(law: Distribution, function: Univariate, degree: int) -> Array:
-    """`E[function p_j p_k]` for j and k up to `degree`."""
-    if function.is_polynomial:
-        power = np.linalg.matrix_power(_jacobi_matrix(law, degree + function.power), function.power)
-        return power[: degree + 1, : degree + 1]
-    nodes, table = gauss_rule(law, degree + _SPARE_NODES)
-    return (table[: degree + 1] * function(nodes)) @ table[: degree + 1].T
+def _mean(law: Distribution, function: Univariate) -> float:
+    if law.has_normal_germ and function.is_exponential:
+        return float(np.exp(function.rate**2 / 2))
+    return float(moments(law, function, 0)[0, 0])

@@ -15,6 +15,7 @@ from lrsg_mpi.stochastic.distributions import UNIT_UNIFORM, Distribution, Normal
 from lrsg_mpi.stochastic.domain import Domain
 from lrsg_mpi.stochastic.expansion import Expansion
 from lrsg_mpi.stochastic.keywords import keyword
+from lrsg_mpi.stochastic.normal_laws import MAX_LOG_STD
 from lrsg_mpi.stochastic.separable_kl import separable_spectrum
 from lrsg_mpi.stochastic.spectrum import (
     EIGENVALUE_TOLERANCE,
@@ -28,7 +29,6 @@ KINDS = ("additive", "lognormal")
 _SEPARABLE = "separable-exponential"
 _DEFAULT_VARIANCE = 0.95
 _MAX_EXTENT = 1e4  # correlation lengths across the domain
-_MAX_LOG_STD = 10  # past it, exp(g) spans more digits than a solve has
 
 
 @dataclass(frozen=True)
@@ -83,10 +83,10 @@ class RandomField:
             raise InputError(
                 f"smoothness belongs to the matern covariance, not {self.covariance}. Remove it."
             )
-        if checked["kind"] == "lognormal" and checked["sigma"] > _MAX_LOG_STD:
+        if checked["kind"] == "lognormal" and checked["sigma"] > MAX_LOG_STD:
             raise InputError(
                 f"sigma of a lognormal field is the standard deviation of its natural logarithm, and must be "
-                f"at most {_MAX_LOG_STD}, not {checked['sigma']:g}."
+                f"at most {MAX_LOG_STD}, not {checked['sigma']:g}."
             )
         for name, value in checked.items():
             object.__setattr__(self, name, value)
