@@ -1,12 +1,16 @@
 import errno
 import os
 import tempfile
+from pathlib import Path
 
 import numpy as np
 import pytest
+from support import run_command
 
 from lrsg_mpi.kernels import kernel_cache
 from lrsg_mpi.kernels.jit import kernel
+from lrsg_mpi.kernels.lanes import fma, store, zeros
+from lrsg_mpi.kernels.lanes import load as load_lanes
 
 
 def halve(x) -> float:
@@ -17,6 +21,10 @@ def check(x) -> float:
     if x[0] > 1:
         raise ValueError("too large")
     return x[0]
+
+
+def scale_row(block, row, factor) -> None:
+    store(block, row, 0, fma(factor, load_lanes(block, row, 0), zeros(block)))
 
 
 def load(version="one"):
@@ -49,9 +57,32 @@ def test_each_type_is_compiled_once_and_announced_once(cache):
     assert len(list(cache.glob("*.kernel"))) == 2
 
 
-def test_a_kernel_that_raises_is_refused_rather_than_crashing():
-    with pytest.raises(TypeError, match="allocates or raises"):
-        kernel(check)(np.ones(1))
+def test_a_kernel_that_raises_is_not_cached_since_it_would_crash(cache):
+    with pytest.warns(UserWarning, match="allocates or raises"), pytest.raises(ValueError, match="too large"):
+        kernel(check)(np.full(1, 2.0))
+    assert not list(cache.glob("*.kernel"))
+
+
+@pytest.mark.parametrize("broken", ["compiler._unpacker", "jit._link", "jit.processor"])
+def test_plain_numba_serves_where_its_internals_have_changed(monkeypatch, broken):
+    monkeypatch.setattr(f"lrsg_mpi.kernels.{broken}", None)
+    block = np.arange(6.0).reshape(2, 3)
+    with pytest.warns(UserWarning, match="cannot be cached"):
+        assert kernel(scale_row)(block, np.int32(1), np.float32(2)) == 0
+    assert block.tolist() == [[0, 1, 2], [6, 8, 10]]
+
+
+def test_numbas_debugging_settings_do_not_reach_the_kernels(cache):
+    script = (
+        "import numba, numpy as np; from test_kernel_cache import kernel, scale_row; block = np.ones((1, 3));"
+        "kernel(scale_row)(block, 0, 2.0);"
+        "print(block.sum(), numba.config.DISABLE_JIT, int(numba.config.OPT))"
+    )
+    settings = {"NUMBA_DISABLE_JIT": "1", "NUMBA_BOUNDSCHECK": "1", "NUMBA_OPT": "0"}
+    job = run_command(
+        program=["-c", script], env=settings | {"LRSG_CACHE_DIR": str(cache)}, cwd=Path(__file__).parent
+    )
+    assert (job.stdout, job.stderr) == ("6.0 1 0\n", "") and any(cache.glob("*.kernel"))
 
 
 def test_versions_keep_apart_without_file_locks(monkeypatch):

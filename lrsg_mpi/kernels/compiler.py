@@ -2,7 +2,6 @@
 
 import inspect
 from collections.abc import Callable
-from types import FunctionType
 from typing import Any
 
 import numba
@@ -11,10 +10,11 @@ from llvmlite import binding, ir
 from numba import types
 from numba.extending import intrinsic
 
-from lrsg_mpi.kernels import lanes, simd
+from lrsg_mpi.kernels import lanes
 from lrsg_mpi.kernels.jit import ENTRY, Kinds, target_machine
+from lrsg_mpi.kernels.plain import OPTIONS, default_settings, with_intrinsics
 
-_OPTIONS = {"error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}, "_nrt": False}
+_OPTIONS = OPTIONS | {"_nrt": False}
 
 
 def _numba_type(code: str, dimensions: int, contiguous: bool) -> Any:
@@ -49,18 +49,10 @@ def _unpacker(kinds: Kinds) -> Any:
     return intrinsic(lambda _, words: (arguments(words), emit))
 
 
-def _with_intrinsics(function: Callable[..., Any]) -> Callable[..., Any]:
-    names = {
-        name: getattr(simd, value.__name__)
-        for name, value in function.__globals__.items()
-        if inspect.isfunction(value) and value.__module__ == lanes.__name__
-    }
-    return FunctionType(function.__code__, function.__globals__ | names, function.__name__)
-
-
+@default_settings()
 def object_code(function: Callable[..., Any], kinds: Kinds) -> bytes:
     """An object file whose function `ENTRY` runs the kernel on arguments of these kinds."""
-    body, unpack = numba.njit(forceinline=True, **_OPTIONS)(_with_intrinsics(function)), _unpacker(kinds)
+    body, unpack = numba.njit(forceinline=True, **_OPTIONS)(with_intrinsics(function)), _unpacker(kinds)
     returns = inspect.signature(function).return_annotation is not None
 
     def with_result(words: Any) -> float:

@@ -6,18 +6,34 @@ and plain numbers; it may not allocate, raise or call another kernel, and return
 
 import ctypes
 import struct
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache, update_wrapper
 from typing import Any
 
 import numpy as np
 
+from lrsg_mpi.backends.launcher import launched_rank
 from lrsg_mpi.kernels.kernel_cache import cached_code
 from lrsg_mpi.kernels.lanes import LANES
 
 ENTRY = "lrsg_entry"
 # Of each argument: dtype code, dimensions (0: a number), C order, and whether its rows are LANES long.
 Kinds = tuple[tuple[str, int, bool, bool], ...]
+
+
+class _UncacheableError(Exception):
+    pass
+
+
+@contextmanager
+def _using_internals() -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:  # those of numba and llvmlite can change in any way
+        first_line = str(error).strip().partition("\n")[0]
+        raise _UncacheableError(f"{type(error).__name__}: {first_line}") from error
 
 
 @cache
@@ -58,7 +74,8 @@ class Kernel:
         update_wrapper(self, function)
         self._for_panels = for_panels
         self.function = function
-        self._versions: dict[Kinds, tuple[Any, struct.Struct]] = {}
+        self._versions: dict[Kinds, tuple[Any, struct.Struct] | None] = {}  # None: not cacheable
+        self._plain: dict[Kinds, Callable[..., Any]] = {}
 
     def __call__(self, *arguments: Any) -> float:
         kinds = []
@@ -71,19 +88,52 @@ class Kernel:
             else:
                 kinds.append(("d" if isinstance(argument, float | np.floating) else "q", 0, True, False))
                 words.append(argument)
-        entry, packing = self._versions.get(tuple(kinds)) or self._load(tuple(kinds))
-        return entry(packing.pack(*words))
+        key = tuple(kinds)
+        if key not in self._versions:
+            self._versions[key] = self._load(key)
+        if version := self._versions[key]:
+            entry, packing = version
+            return entry(packing.pack(*words))
+        return self._call_plainly(key, arguments)
 
-    def _load(self, kinds: Kinds) -> tuple[Any, struct.Struct]:
+    def _load(self, kinds: Kinds) -> tuple[Any, struct.Struct] | None:
+        @_using_internals()
         def build() -> bytes:
             from lrsg_mpi.kernels.compiler import object_code
 
             return object_code(self.function, kinds)
 
-        entry = _link(cached_code(self.function, repr((kinds, processor())), build))
+        try:
+            with _using_internals():
+                version = repr((kinds, processor()))
+            code = cached_code(self.function, version, build)
+            with _using_internals():
+                entry = _link(code)
+        except _UncacheableError as error:
+            _warn_of_plain_numba(error)
+            return None
         layout = "".join("Q" + "qq" * dimensions if dimensions else code for code, dimensions, *_ in kinds)
-        self._versions[kinds] = entry, struct.Struct(layout)
-        return self._versions[kinds]
+        return entry, struct.Struct(layout)
+
+    def _call_plainly(self, kinds: Kinds, arguments: tuple[Any, ...]) -> float:
+        from lrsg_mpi.kernels import plain
+
+        widened = tuple(
+            argument if dimensions else float(argument) if code == "d" else int(argument)
+            for argument, (code, dimensions, *_) in zip(arguments, kinds, strict=True)
+        )
+        if kinds not in self._plain:
+            self._plain[kinds] = plain.compiled(self.function, widened)
+        return float(self._plain[kinds](*widened) or 0.0)
+
+
+def _warn_of_plain_numba(error: Exception) -> None:
+    if launched_rank() == 0:  # and Python shows the same text only once
+        warnings.warn(
+            f"A kernel cannot be cached with this numba ({error}), so every run compiles it. "
+            "Upgrade lrsg-mpi, or install an older numba.",
+            stacklevel=1,
+        )
 
 
 def kernel(function: Callable[..., Any]) -> Kernel:
