@@ -1,4 +1,4 @@
-"""HDF5 files whose rows are spread over processes. Only rank 0 touches the file, so a serial h5py does.
+"""HDF5 files whose rows are spread over processes. Only rank 0 calls HDF5, so a serial h5py does.
 
 HDF5 gets Python file objects rather than names. It then takes no locks, which many cluster file systems lack.
 Metadata has checksums and strings have fixed lengths: a damaged variable-length one can make HDF5 hang.
@@ -9,8 +9,9 @@ import json
 import os
 import zlib
 from collections.abc import Callable, Collection, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,8 +20,9 @@ from lrsg_mpi import __version__
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.backends.group import Group
 from lrsg_mpi.errors import InputError
-from lrsg_mpi.storage.files import cannot_write, check_writable, replacing
-from lrsg_mpi.storage.row_stream import stream_rows
+from lrsg_mpi.storage.files import check_writable, replacing
+from lrsg_mpi.storage.raw_file import RawFile, ShieldedStream
+from lrsg_mpi.storage.row_stream import page_bytes, stream_rows
 from lrsg_mpi.text import PathLike
 
 __all__ = [
@@ -35,7 +37,9 @@ __all__ = [
     "write_json",
 ]
 
-CHUNK_BYTES = 2**24  # of rows that pass through rank 0 at a time
+CHUNK_BYTES = 2**24  # of rows that a process holds at a time
+# Below this many bytes of rows a process, opening the file everywhere costs more than sending them to rank 0.
+PARALLEL_BYTES = 2**16
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _DAMAGE = (OSError, LookupError, ValueError, TypeError, AttributeError, RuntimeError, OverflowError)
 
@@ -46,29 +50,6 @@ class Rows(NamedTuple):
     values: Array
     nodes: Array
     total: int
-
-
-class _Stream(io.FileIO):
-    """Keeps a failed write from HDF5, which cannot close a file after one and may crash at exit."""
-
-    failure: OSError | None = None
-
-    def write(self, data: Any) -> int:
-        rest = memoryview(data).cast("B")
-        size = len(rest)
-        try:
-            while len(rest) and self.failure is None:
-                rest = rest[super().write(rest) :]
-        except OSError as error:
-            self.failure = error
-        return size
-
-    def truncate(self, size: int | None = None) -> int:
-        try:
-            super().truncate(size)
-        except OSError as error:
-            self.failure = self.failure or error
-        return size or 0
 
 
 def _chunks(nodes: Array, total: int, width: int) -> Iterator[tuple[int, int, Array]]:
@@ -92,8 +73,46 @@ def _to_root(group: Group, array: Array) -> list[Array]:
     return group.exchange([array, *[array[:0]] * (group.size - 1)])
 
 
-def _write_block(file: Any, name: str, start: int, block: Array) -> None:
-    file[name][start : start + len(block)] = block
+@contextmanager
+def _writing(temporary: Path, path: PathLike, mode: str, **options: int) -> Iterator[Any]:
+    import h5py
+
+    with (
+        ShieldedStream.opened(temporary, path) as stream,
+        h5py.File(stream, mode, libver=("v108", "v108"), **options) as file,
+    ):
+        yield file
+
+
+def _reserve(file: Any, name: str, shape: tuple[int, int]) -> int:
+    """Make a contiguous dataset without writing to it, and return where in the file it starts."""
+    from h5py import h5d, h5p
+
+    layout = h5p.create(h5p.DATASET_CREATE)
+    layout.set_alloc_time(h5d.ALLOC_TIME_EARLY)
+    layout.set_fill_time(h5d.FILL_TIME_NEVER)
+    dataset = file.create_dataset(name, shape, dtype="<f8", dcpl=layout)
+    dataset.attrs["crc32"] = 0
+    return dataset.id.get_offset() or 0
+
+
+def _write_rows(
+    temporary: str, path: PathLike, group: Group, rows: Mapping[str, Rows], offsets: Mapping[str, int]
+) -> dict[str, int]:
+    """Fill the reserved datasets, and return their checksums. Collective."""
+    size = sum(8 * total * values.shape[1] for values, _, total in rows.values())
+    # The temporary's name is random, so a host that finds it shares rank 0's file system.
+    everywhere = size >= PARALLEL_BYTES * group.size and not group.any(not os.access(temporary, os.W_OK))
+    checksums = {}
+    with closing(RawFile(temporary, path)) as raw:
+        for name, (values, nodes, total) in rows.items():
+            write = partial(raw.write_rows, offsets[name])
+            checksums[name] = stream_rows(
+                group, values, nodes, total, CHUNK_BYTES, write, everywhere=everywhere
+            )
+        with group.together():
+            raw.finish()
+    return checksums
 
 
 def write_file(
@@ -109,45 +128,29 @@ def write_file(
     """Write atomically, or raise on all processes and leave an earlier file as it was. Collective.
 
     Rank 0 calls `fill` with the h5py file; `fill` must not communicate. `rows` are the spread datasets;
-    each gets its `checksum` as the attribute `crc32`.
+    each gets its `checksum` as the attribute `crc32`. Rank 0 only reserves their room, and all processes
+    write into it. Where some host does not see the file, the rows pass through rank 0.
     """
-    file: Any = None
-    stream: Any = None
+    page = page_bytes(group)
+    with ExitStack() as stack:
 
-    @contextmanager
-    def step() -> Iterator[None]:
-        with group.together():
-            try:
-                yield
-            finally:
-                if stream is not None and stream.failure is not None:
-                    raise cannot_write(path, stream.failure) from stream.failure
-
-    with ExitStack() as outer, ExitStack() as inner:
-        with step():
-            if group.is_root:
-                import h5py
-
-                stream = inner.enter_context(_Stream(outer.enter_context(replacing(path, force)), "r+"))
-                file = inner.enter_context(h5py.File(stream, "w", libver=("v108", "v108")))
+        def lay_out() -> tuple[str, dict[str, int]]:
+            temporary = stack.enter_context(replacing(path, force))
+            with _writing(temporary, path, "w", alignment_threshold=page, alignment_interval=page) as file:
                 file.attrs.update(format=np.bytes_(f"lrsg-mpi {kind}"), format_version=version)
                 file.attrs["written_by"] = np.bytes_(__version__)
                 fill(file)
-                for name, (values, _, total) in rows.items():
-                    file.create_dataset(name, (total, values.shape[1]), dtype="<f8").attrs["crc32"] = 0
-        for name, (values, nodes, total) in rows.items():
-            write = partial(_write_block, file, name)
-            crc = stream_rows(group, values, nodes, total, CHUNK_BYTES, write, step)
-            with step():
-                if group.is_root:
-                    file[name].attrs.modify("crc32", crc)
-        with step():
-            try:
-                inner.close()
-            except OSError as error:  # network file systems report a full disk only on closing
-                raise cannot_write(path, error) from error
-        with step():
-            outer.close()
+                shapes = {name: (total, values.shape[1]) for name, (values, _, total) in rows.items()}
+                return str(temporary), {name: _reserve(file, name, shape) for name, shape in shapes.items()}
+
+        temporary, offsets = group.from_root(lay_out)
+        checksums = _write_rows(temporary, path, group, rows, offsets)
+        with group.together():
+            if group.is_root:
+                with _writing(Path(temporary), path, "r+") as file:
+                    for name, crc in checksums.items():
+                        file[name].attrs.modify("crc32", crc)
+                stack.close()
 
 
 @contextmanager

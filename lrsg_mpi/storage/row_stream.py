@@ -1,12 +1,13 @@
-"""Passing a spread matrix through rank 0 in the order of its rows.
+"""Putting a spread matrix in the order of its rows, for a file.
 
-Writing is the one serial cost that grows with the grid, so rank 0 does little else: in each round, every
-process assembles, checks and checksums one chunk.
+In each round, every process assembles, checks and checksums one chunk. It writes that chunk itself, or
+sends it to rank 0.
 """
 
+import math
+import mmap
 import zlib
 from collections.abc import Callable
-from contextlib import AbstractContextManager
 
 import numpy as np
 
@@ -48,6 +49,30 @@ def _assemble(nodes: list[Array], values: list[Array], start: int, stop: int) ->
     return block
 
 
+def page_bytes(group: Group) -> int:
+    """The largest page of any host. Collective."""
+    return int(group.max(mmap.PAGESIZE))
+
+
+def _write_on_root(
+    group: Group, block: Array, starts: list[int], write: Callable[[int, Array], None]
+) -> None:
+    failure: Exception | None = None
+    if group.is_root:
+        for source in range(group.size):
+            block = group.receive(source) if source else block
+            try:
+                if failure is None and len(block):
+                    write(starts[source], block)
+            except Exception as error:  # the other senders must still be released
+                failure = error
+    else:
+        group.send(block, 0)
+    with group.together():
+        if failure is not None:
+            raise failure
+
+
 def stream_rows(
     group: Group,
     values: Array,
@@ -55,14 +80,19 @@ def stream_rows(
     total: int,
     chunk_bytes: int,
     write: Callable[[int, Array], None],
-    together: Callable[[], AbstractContextManager[None]],
+    *,
+    everywhere: bool = False,
 ) -> int:
-    """Call `write(first row, block)` on rank 0 for each chunk, and return the rows' CRC-32. Collective.
+    """Call `write(first row, block)` for each chunk, and return the rows' CRC-32. Collective.
 
-    Over all processes, `nodes` holds each of 0 .. total - 1 once. `together` is like `Group.together`.
+    Over all processes, `nodes` holds each of 0 .. total - 1 once. Rank 0 makes all calls, unless
+    `everywhere`: then each process makes its share of them, and chunks start at whole pages.
     """
     row_bytes = 8 * values.shape[1]
     height = max(1, min(chunk_bytes // max(row_bytes, 8), -(-total // group.size)))
+    if everywhere:  # hosts cache a network file by pages, and two that wrote to one could undo each other
+        rows_to_page_end = page_bytes(group) // math.gcd(page_bytes(group), row_bytes)
+        height = -(-height // rows_to_page_end) * rows_to_page_end
     order = np.argsort(nodes, kind="stable")
     ascending = nodes[order].astype(np.int64)
     shares = 0
@@ -73,23 +103,13 @@ def stream_rows(
         where = group.exchange(np.split(ascending[mine], inner))
         parts = group.exchange(np.split(np.asarray(values[order[mine]], dtype="<f8"), inner))
         start, stop = bounds[group.rank : group.rank + 2].tolist()
-        with together():
+        with group.together():
             block = np.ascontiguousarray(_assemble(where, parts, start, stop))
             # A checksum is linear, so each chunk's share is its own, moved past the rows that follow.
             shares ^= joined_crc(zlib.crc32(block.reshape(-1).data), 0, (total - stop) * row_bytes)
+            if everywhere and len(block):
+                write(start, block)
         del parts
-        failure: Exception | None = None
-        if group.is_root:
-            for source in range(group.size):
-                block = group.receive(source) if source else block
-                try:
-                    if failure is None and len(block):
-                        write(int(bounds[source]), block)
-                except Exception as error:  # the other senders must still be released
-                    failure = error
-        else:
-            group.send(block, 0)
-        with together():
-            if failure is not None:
-                raise failure
+        if not everywhere:
+            _write_on_root(group, block, bounds.tolist(), write)
     return int(np.bitwise_xor.reduce(group.allgather(shares)))
