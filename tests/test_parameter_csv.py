@@ -124,3 +124,34 @@ def test_what_is_written_reads_back_exactly(tmp_path_factory, names, values):
     rows, stream = np.reshape(values, (-1, len(names))), io.StringIO()
     write_table(stream, names, [rows])
     assert_array_equal(read(tmp_path_factory.getbasetemp(), stream.getvalue(), names).rows, rows)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "load (N),k (W/(m K))\n1,2\n",
+        "K[W/(m K)];Load [N]\n2;1\n",
+        "load (N)  k [W/(m K)]\n1 2\n",
+        "load\tk\n[N]\t(W/(m K))\n1\t2\n",
+    ],
+)
+def test_headings_may_have_units(tmp_path, text):
+    (tmp_path / "a.csv").write_text(text)
+    table = read_parameters(tmp_path / "a.csv", ["load", "k"])
+    assert table.rows.tolist() == [[1, 2]] and table.units == ("N", "W/(m K)")
+
+
+def test_a_plain_heading_beats_one_with_a_unit_and_two_units_are_refused(tmp_path):
+    path = tmp_path / "a.csv"
+    path.write_text("u[9],u,k (1),k\n5,(1),3,(2)\n")
+    table = read_parameters(path, ["u", "k (1)"])
+    assert (table.rows.tolist(), table.units, table.ignored) == ([[-1, 3]], ("", ""), ("u[9]", "k"))
+    path.write_text("load (N),load (kN)\n1000,1\n")
+    with pytest.raises(InputError, match="load twice"):
+        read_parameters(path, ["load"])
+
+
+def test_other_columns_are_kept_as_text(tmp_path):
+    (tmp_path / "a.csv").write_text('case;load;note\n007;1,5;"wet; cold"\n;;\nB;2\n')
+    table = read_parameters(tmp_path / "a.csv", ["load"])
+    assert table.ignored == ("case", "note") and table.other_cells == (("007", "wet; cold"), ("B", ""))

@@ -19,6 +19,8 @@ from lrsg_mpi.text import PathLike, read_text
 DECIMAL_MARKS = {"point": ".", "comma": ","}
 _DELIMITERS = ";\t,| "
 _TITLE_LINES = 200
+_UNIT = re.compile(r"\((?:[^()]|\([^()]*\))*\)|\[[^\[\]]*\]")  # as in (N), [N] or (W/(m K))
+_FINAL_UNIT = re.compile(rf"(?:{_UNIT.pattern})$")
 _NUMBER = {
     mark: re.compile(
         rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{other} '\u2019]\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)"
@@ -39,7 +41,9 @@ _DIGITS = {
 @dataclass(frozen=True)
 class ParameterTable:
     rows: Array  # a column for each variable, in their order
+    units: tuple[str, ...]  # as each variable's heading gives it, or empty; nothing is converted
     ignored: tuple[str, ...]  # headings that name no variable
+    other_cells: tuple[tuple[str, ...], ...]  # for each row, its text under those headings
 
     @property
     def ends_with_totals(self) -> bool:
@@ -53,8 +57,37 @@ def _heading(cell: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", cell).split()).lstrip("#' ")
 
 
+def _without_unit(heading: str) -> str:
+    return _FINAL_UNIT.sub("", heading).rstrip()
+
+
+def _unit(cell: str, name: str) -> str:
+    unit = _FINAL_UNIT.search(cell.strip())
+    return unit[0][1:-1].strip() if unit and _heading(cell).casefold() != _heading(name).casefold() else ""
+
+
+def _is_unit(cell: str) -> bool:
+    """Brackets around a number make it negative instead."""
+    return bool(_UNIT.fullmatch(cell)) and (cell[1:3] == "1/" or not re.match(r"\W*\d", cell))
+
+
+def _spaced_headings(cells: Sequence[str]) -> list[str]:
+    """Where spaces separate the columns, they also part a heading from its unit, and the unit's words."""
+    headings: list[str] = []
+    for cell in filter(_heading, cells):
+        is_open = headings and sum(map(headings[-1].count, "([")) > sum(map(headings[-1].count, ")]"))
+        if is_open or (headings and cell[0] in "(["):
+            headings[-1] += f" {cell}"
+        else:
+            headings.append(cell)
+    return headings
+
+
 def _columns(cells: Sequence[str], names: Sequence[str]) -> list[list[int]]:
-    """For each name, the columns that it heads. Letter case counts only where it tells names apart."""
+    """For each name, the columns that it heads: alone, or else with a unit.
+
+    Letter case counts only where it tells names apart.
+    """
     for form in (str.casefold, str):
         wanted = [form(_heading(name)) for name in names]
         if len(set(wanted)) == len(wanted):
@@ -62,7 +95,8 @@ def _columns(cells: Sequence[str], names: Sequence[str]) -> list[list[int]]:
             break
     else:
         wanted, found = list(names), [cell.removeprefix("'") for cell in cells]
-    return [[i for i, cell in enumerate(found) if cell == name] for name in wanted]
+    bare = [cell if cell in wanted else _without_unit(cell) for cell in found]
+    return [[i for i, cell in enumerate(found if name in found else bare) if cell == name] for name in wanted]
 
 
 def _records(lines: Sequence[str], first: int, delimiter: str) -> Iterator[tuple[int, list[str]]]:
@@ -85,10 +119,11 @@ def _find_header(lines: Sequence[str], names: Sequence[str]) -> tuple[int, str]:
                 cells = next(_records(lines, line, delimiter))[1]
             except csv.Error:
                 continue
-            absent = [name for name, found in zip(names, _columns(cells, names), strict=True) if not found]
+            cells = _spaced_headings(cells) if delimiter == " " else cells
             # A title that mentions the variables must not pass for a header with spaces between its names.
-            if delimiter == " " and sum(bool(_heading(cell)) for cell in cells) > len(names):
+            if delimiter == " " and len(cells) > len(names):
                 continue
+            absent = [name for name, found in zip(names, _columns(cells, names), strict=True) if not found]
             if not absent:
                 return line, delimiter
             if len(absent) < len(missing):
@@ -111,30 +146,37 @@ def _readings(cell: str) -> dict[str, float]:
 def _read_table(lines: Sequence[str], names: Sequence[str], decimal: str | None) -> ParameterTable:
     first, delimiter = _find_header(lines, names)
     records = _records(lines, first, delimiter)
-    header = next(records)[1]
-    if delimiter == " ":
-        header = [cell for cell in header if _heading(cell)]
+    first_cells = [cell.strip() for cell in next(records)[1]]
+    header = _spaced_headings(first_cells) if delimiter == " " else first_cells
     columns = _columns(header, names)
     for name, found in zip(names, columns, strict=True):
         if len(found) > 1:
             raise InputError(f"the header on line {first + 1} has {name} twice. Remove one of the columns.")
     used = [found[0] for found in columns]
-    width = max(i + 1 for i, cell in enumerate(header) if cell.strip())
+    others = [i for i, cell in enumerate(header) if cell and i not in used]
+    units = [_unit(header[column], name) for name, column in zip(names, used, strict=True)]
+    width = max(*used, *others, 0) + 1
 
     values = array("d")
+    other_cells = []
     marks_seen: set[str] = set()
     undecided: list[tuple[int, int, str]] = []  # position in `values`, line, cell
     for line, cells in records:
         cells = [cell.strip() for cell in cells]
-        if not any(cells) or cells == [cell.strip() for cell in header]:
+        if not any(cells) or cells in (header, first_cells):
             continue
         if any(cells[width:]):
             raise InputError(
                 f"line {line} has more cells than the header. Give every column a heading; "
                 "with decimal commas, separate the columns by semicolons."
             )
+        cells += [""] * (width - len(cells))
+        if not values and all(_is_unit(cells[i]) for i in used):
+            units = [cells[i][1:-1].strip() for i in used]  # a row of units under the names
+            continue
+        other_cells.append(tuple(cells[i] for i in others))
         for name, column in zip(names, used, strict=True):
-            cell = cells[column] if column < len(cells) else ""
+            cell = cells[column]
             readings = _readings(cell)
             if decimal is not None:
                 readings = {decimal: readings[decimal]} if decimal in readings else {}
@@ -162,8 +204,8 @@ def _read_table(lines: Sequence[str], names: Sequence[str], decimal: str | None)
                 "Name the decimal mark with --decimal point or --decimal comma."
             )
         values[position] = readings[next(iter(marks))]
-    ignored = tuple(cell.strip() for i, cell in enumerate(header) if cell.strip() and i not in used)
-    return ParameterTable(np.array(values).reshape(-1, len(names)), ignored)
+    rows = np.array(values).reshape(-1, len(names))
+    return ParameterTable(rows, tuple(units), tuple(header[i] for i in others), tuple(other_cells))
 
 
 def read_parameters(path: PathLike, names: Sequence[str], decimal: str | None = None) -> ParameterTable:
