@@ -78,7 +78,8 @@ class Factor:
     @classmethod
     def exponential(cls, rates: Array) -> "Factor":
         """`exp(rates . xi)`, in the first variables."""
-        return cls.of((variable, Univariate(rate=rate)) for variable, rate in enumerate(rates.tolist()))
+        product = tuple((m, Univariate(rate=rate)) for m, rate in enumerate(rates.tolist()) if rate)
+        return cls(((1.0, product),))
 
     def __add__(self, other: "Factor") -> "Factor":
         return Factor.sum(self.products + other.products)

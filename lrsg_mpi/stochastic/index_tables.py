@@ -1,0 +1,111 @@
+"""Look-ups in one index set. An index uses few of the variables, so all of them are sparse."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from lrsg_mpi.arrays import Array
+from lrsg_mpi.stochastic.index_sets import closure, unit_keys
+
+_VALUES_AT_A_TIME = 50_000  # few enough to stay in the cache
+
+
+@dataclass(frozen=True)
+class Divisors:
+    """Every way to write index `nu` as `mu + rest`, as the pattern of a CSR matrix (nu, mu)."""
+
+    indptr: Array
+    lower: Array  # the row of mu
+    rest: Array  # the row of nu - mu
+    weights: Array  # the root of the binomial coefficient of nu and mu
+
+    def raising(self, series: Array) -> sp.csr_matrix:
+        """`exp(rates . raising operators)` in Hermite polynomials, given its column 0."""
+        size = len(self.indptr) - 1
+        return sp.csr_matrix((self.weights * series[self.rest], self.lower, self.indptr), shape=(size, size))
+
+
+class IndexTables:
+    def __init__(self, indices: Array) -> None:
+        self.indices = indices
+        self.size, variables = indices.shape
+        self._rows, self._columns = np.divmod(np.flatnonzero(indices != 0), max(variables, 1))
+        self._degrees = indices[self._rows, self._columns].astype(np.intp)
+        self._steps = unit_keys(variables)
+        self.keys = np.zeros(self.size, dtype=np.int64)
+        np.add.at(self.keys, self._rows, self._degrees * self._steps[self._columns])
+
+    @cached_property
+    def _sorted_keys(self) -> tuple[Array, Array]:
+        order = np.argsort(self.keys)
+        return order, self.keys[order]
+
+    def find(self, keys: Array) -> Array:
+        """The row with each key, or -1."""
+        order, known = self._sorted_keys
+        places = np.minimum(np.searchsorted(known, keys), self.size - 1)
+        return np.where(known[places] == keys, order[places], -1)
+
+    @cached_property
+    def _rows_by_variable(self) -> list[Array]:
+        ends = np.cumsum(np.bincount(self._columns, minlength=len(self._steps)))
+        return np.split(self._rows[np.argsort(self._columns, kind="stable")], ends[:-1])
+
+    def using(self, variables: list[int]) -> tuple[Array, Array, Array]:
+        """The rows that use any of these variables, their degrees in them, and their keys without them."""
+        lists = [self._rows_by_variable[variable] for variable in variables]
+        rows = lists[0] if len(lists) == 1 else np.unique(np.concatenate([self._rows[:0], *lists]))
+        degrees = self.indices[rows[:, None], variables] if variables else self.indices[:0, :0]
+        return rows, degrees, self.keys[rows] - degrees @ self._steps[variables]
+
+    @cached_property
+    def _slots(self) -> tuple[Array, Array]:
+        """The variables that each row uses and their degrees, padded with 0: (most in a row, size)."""
+        slot = np.arange(len(self._rows)) - np.searchsorted(self._rows, self._rows)
+        variables, degrees = np.zeros((2, slot.max(initial=-1) + 1, self.size), dtype=np.intp)
+        variables[slot, self._rows], degrees[slot, self._rows] = self._columns, self._degrees
+        return variables, degrees
+
+    def exponential_series(self, rates: Array) -> Array:
+        """`prod_m rates[m]**k_m / sqrt(k_m!)` for each index k, and each column of `rates`."""
+        variables, degrees = self._slots
+        base = degrees.max(initial=0) + 1
+        used = np.bincount((variables * base + degrees).ravel()) > 0
+        places = (np.cumsum(used) - 1)[variables * base + degrees]
+        variable, degree = np.divmod(np.flatnonzero(used), base)
+        roots = np.array([math.exp(math.lgamma(k + 1) / 2) for k in range(base)])
+        table = rates[variable] ** degree[:, None] / roots[degree, None]
+        series = np.ones((self.size, rates.shape[1]))
+        step = max(1, _VALUES_AT_A_TIME // max(rates.shape[1], 1))
+        for start in range(0, self.size, step):
+            rows = slice(start, start + step)
+            for slot in places[:, rows]:
+                series[rows] *= table[slot]
+        return series
+
+    @cached_property
+    def closed(self) -> "IndexTables":
+        """Those of the smallest downward-closed set that starts with this one."""
+        parents = self.keys[self._rows] - self._steps[self._columns]
+        return self if (self.find(parents) >= 0).all() else IndexTables(closure(self.indices))
+
+    @cached_property
+    def divisors(self) -> Divisors:
+        """For a downward-closed set."""
+        rows, lower, weights = np.arange(self.size), np.zeros(self.size, dtype=np.int64), np.ones(self.size)
+        span = range(self._degrees.max(initial=0) + 1)
+        binomials = np.array([[float(math.comb(n, k)) for k in span] for n in span])
+        for variables, degrees in zip(*self._slots, strict=True):
+            counts = degrees[rows] + 1
+            taken = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+            rows, lower, weights = (np.repeat(values, counts) for values in (rows, lower, weights))
+            lower += taken * self._steps[variables[rows]]
+            weights *= binomials[degrees[rows], taken]
+        indptr = np.searchsorted(rows, np.arange(self.size + 1)).astype(np.int32)
+        places = self.find(lower).astype(np.int32)
+        # A row's divisors are in an order that their complements reverse.
+        mirrored = indptr[rows] + (indptr[rows + 1] - 1 - np.arange(len(rows)))
+        return Divisors(indptr, places, places[mirrored], np.sqrt(weights))
