@@ -118,7 +118,7 @@ def test_topology_kernels_agree_with_sets():
         ({"cells": [[0, 1, 4]]}, "no node 4"),
         ({"cells": [[0, 1, -1]]}, "no node -1"),
         ({"cells": [[0, 1, 2.5]]}, "whole numbers"),
-        ({"cells": [[0, 1]]}, "3, 4 or 8"),
+        ({"cells": [[0, 1]]}, "3 nodes for a triangle"),
         ({"cells": [[0, 1, 2], [0, 1]]}, "regular array"),
         ({"cells": [[0, 1, 2], [2, 1, 0]]}, "more than once"),
         ({"cells": [[0, 1, 1]]}, "degenerate"),

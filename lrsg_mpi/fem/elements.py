@@ -37,6 +37,8 @@ def _raised_facets(shape: Shape, kind: str) -> tuple[str, Rows]:
     )
 
 
+# The children and the numbering are scikit-fem's, where it has them. They fix the node numbers of refined
+# meshes, on which stored results and checkpoints rely.
 # fmt: off
 _LINE = Shape(
     names=("line", "line3"),
@@ -56,7 +58,8 @@ _TRIANGLE = Shape(
     corners=_rows("0 0, 1 0, 0 1"),
     middles=_rows("0 1, 1 2, 2 0"),
     facets={"line": _rows("0 1, 1 2, 2 0")},
-    children={"triangle": _rows("0 3 5, 3 1 4, 5 4 2, 3 4 5")},
+    children={"triangle": _rows("0 3 5, 3 1 4, 2 5 4, 5 3 4")},
+    numbering=(3, 5, 4),
     simplices=_rows("0 1 2"),
     rule=partial(simplex_rule, 2),
 )
@@ -71,6 +74,7 @@ _QUAD = Shape(
     middles=_rows("0 1, 1 2, 2 3, 3 0, 0 1 2 3"),
     facets={"line": _rows("0 1, 1 2, 2 3, 3 0")},
     children={"quad": _rows("0 4 8 7, 4 1 5 8, 8 5 2 6, 7 8 6 3")},
+    numbering=(4, 7, 5, 6, 8),
     simplices=_rows("0 1 2, 0 2 3"),
     rule=partial(cube_rule, 2),
 )
@@ -85,7 +89,8 @@ _TETRA = Shape(
     middles=_rows("0 1, 1 2, 2 0, 0 3, 1 3, 2 3"),
     facets={"triangle": _rows("0 2 1, 0 1 3, 1 2 3, 2 0 3")},
     # The inner four surround the line between the middles of the edges 0-1 and 2-3.
-    children={"tetra": _rows("0 4 6 7, 4 1 5 8, 6 5 2 9, 7 8 9 3, 4 9 5 6, 4 9 6 7, 4 9 7 8, 4 9 8 5")},
+    children={"tetra": _rows("0 4 6 7, 4 1 5 8, 5 2 6 9, 7 3 8 9, 9 4 5 8, 9 4 8 7, 9 4 7 6, 9 4 6 5")},
+    numbering=(4, 6, 7, 5, 8, 9),
     simplices=_rows("0 1 2 3"),
     rule=partial(simplex_rule, 3),
 )
@@ -101,9 +106,10 @@ _HEXAHEDRON = Shape(
                   "0 3 7 4, 1 2 6 5, 0 1 5 4, 3 2 6 7, 0 1 2 3, 4 5 6 7, 0 1 2 3 4 5 6 7"),
     facets={"quad": _rows("0 3 2 1, 4 5 6 7, 0 1 5 4, 1 2 6 5, 2 3 7 6, 3 0 4 7")},
     children={"hexahedron": _rows(
-        "0 8 24 11 16 22 26 20, 8 1 9 24 22 17 21 26, 24 9 2 10 26 21 18 23, 11 24 10 3 20 26 23 19,"
-        "16 22 26 20 4 12 25 15, 22 17 21 26 12 5 13 25, 26 21 18 23 25 13 6 14, 20 26 23 19 15 25 14 7"
+        "26 21 18 23 25 13 6 14, 24 9 2 10 26 21 18 23, 22 17 21 26 12 5 13 25, 20 26 23 19 15 25 14 7,"
+        "8 1 9 24 22 17 21 26, 11 24 10 3 20 26 23 19, 16 22 26 20 4 12 25 15, 0 8 24 11 16 22 26 20"
     )},
+    numbering=(18, 13, 14, 9, 10, 17, 12, 19, 15, 8, 11, 16, 21, 23, 25, 24, 22, 20, 26),
     simplices=_rows("0 1 2 6, 0 2 3 6, 0 3 7 6, 0 7 4 6, 0 4 5 6, 0 5 1 6"),
     rule=partial(cube_rule, 3),
 )

@@ -1,6 +1,6 @@
 """A whole mesh in memory, and the checks that make it fit for assembly."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -8,35 +8,34 @@ import numpy as np
 
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.errors import InputError
-from lrsg_mpi.fem.elements import DIMENSIONS, ELEMENTS, SIZES
-from lrsg_mpi.fem.geometry import chunks, map_gradients
+from lrsg_mpi.fem.cell_checks import check_cells, check_middles
+from lrsg_mpi.fem.conformity import check_conformity
+from lrsg_mpi.fem.elements import CELL_TYPES, DIMENSIONS, ELEMENTS, SIZES, of_order
+from lrsg_mpi.fem.lattice import complete_serendipity, corners_of, fill_lattices
 from lrsg_mpi.fem.locate import format_point
-from lrsg_mpi.fem.topology import first_equal, stacked
+from lrsg_mpi.fem.node_lists import spanned
+from lrsg_mpi.fem.topology import Blocks, first_equal, joined_blocks, nodes_in, numbered_blocks, stacked
+from lrsg_mpi.fem.walls import find_walls
 
-Blocks = dict[str, Array]  # node numbers, by meshio's cell type
+__all__ = ["Blocks", "Grid", "checked_grid", "numbered_blocks", "refuse_cell_type"]
 
 _FARTHEST = 1e30  # so that products of coordinates do not overflow
-_FLAT = 1e-10  # the sine of the smallest angle that a cell may have
 _OFF_PLANE = 1e-7  # relative to the mesh's extent
-
-
-def numbered_blocks(cells: Mapping[str, Array]) -> Iterator[tuple[str, Array, int]]:
-    """Each cell type, its block, and the number of its first cell: cells are numbered block by block."""
-    first = 0
-    for name, block in cells.items():
-        yield name, block, first
-        first += len(block)
 
 
 @dataclass
 class Grid:
+    """All cells have one order, and the boundaries have it too."""
+
     points: Array
     cells: Blocks
     regions: dict[str, Array] = field(default_factory=dict)  # cell numbers
     boundaries: dict[str, Blocks] = field(default_factory=dict)  # facets, or else edges and vertices
     banded: bool = False  # neighbouring nodes have close numbers
     warnings: list[str] = field(default_factory=list)
-    known_outer: Array | None = None  # spares the search for `outer_facets`
+    known_outer: Blocks | Array | None = None  # spares the search for `outer`
+    # The boundaries whose vertices are a list of nodes, not single points, and what each spans once known.
+    node_lists: dict[str, Blocks | None] = field(default_factory=dict)
 
     @property
     def dim(self) -> int:
@@ -79,20 +78,9 @@ class Grid:
     @cached_property
     def outer(self) -> Blocks:
         """The facets that belong to one cell only."""
-        if self.known_outer is not None:
+        if isinstance(self.known_outer, np.ndarray):
             return {self.facet_type: self.known_outer}
-        outer = {}
-        for kind in self.facet_types:
-            facets = self.facets(kind)[0]
-            counts = np.bincount(first_equal(facets), minlength=len(facets))
-            if counts.max() > 2:
-                centre = format_point(self.points[facets[counts.argmax()]].mean(axis=0))
-                raise InputError(
-                    f"Cells overlap near {centre}: {counts.max()} share a side. Mesh that part again."
-                )
-            if (counts == 1).any():
-                outer[kind] = facets[counts == 1]
-        return outer
+        return self.known_outer or find_walls(self.cells, len(self.points)).blocks()
 
     @property
     def outer_facets(self) -> Array:
@@ -112,20 +100,39 @@ class Grid:
                 beside[found] = owners[twins[found]]
         return beside
 
+    def span_of(self, name: str, warnings: list[str]) -> Blocks:
+        """The first-order cells, facets, edges and vertices that the node list `name` stands for."""
+        if (known := self.node_lists[name]) is not None:
+            return known
+        blocks, doubt = spanned(self.points, self.cells, self.outer, self.boundaries[name]["vertex"].ravel())
+        if doubt is not None:
+            warnings.append(
+                f"The boundary {name!r} is a list of nodes that holds all corners of a cell or a side "
+                f"near {doubt}, so it is not clear which new nodes there belong to it. The short way across "
+                "is left out. To be sure, give the boundary as facets."
+            )
+        return blocks
+
 
 def refuse_cell_type(name: str) -> InputError:
     return InputError(
-        f"Cells of type {name} are not supported. Mesh with first-order triangles, quadrilaterals, "
-        "tetrahedra or hexahedra (in Gmsh: Mesh.ElementOrder = 1, and no prisms or pyramids)."
+        f"Cells of type {name} are not supported. Mesh with triangles, quadrilaterals, tetrahedra or "
+        "hexahedra of first or second order, or with prisms and pyramids of first order (in Gmsh: "
+        "Mesh.ElementOrder)."
     )
 
 
 def checked_grid(
-    points: Array, cells: Blocks, regions: dict[str, Array], boundaries: dict[str, Blocks]
+    points: Array,
+    cells: Blocks,
+    regions: dict[str, Array],
+    boundaries: dict[str, Blocks],
+    isolated: Collection[str] = (),
 ) -> Grid:
-    """Check cells of one dimension, drop a constant z in 2D, and merge cells that are listed twice."""
-    if len(cells) > 1 and DIMENSIONS[next(iter(cells))] == 3:
-        raise InputError("Tetrahedra and hexahedra cannot share a mesh. Mesh with one of the two.")
+    """Check cells of one dimension, drop a constant z in 2D, and merge cells that are listed twice.
+
+    A boundary's vertices are a list of nodes, unless `isolated` names it: then they are single points.
+    """
     if not (sound := np.abs(points) < _FARTHEST).all():
         node = sound.all(axis=1).argmin()
         raise InputError(
@@ -137,14 +144,23 @@ def checked_grid(
             raise InputError(
                 f"There is no node {stray}: the {len(points)} nodes count from 0. Correct the cells."
             )
+    if len({of_order(name, 1) == name for name in cells}) > 1:
+        raise InputError(f"Cells of types {' and '.join(cells)} cannot share a mesh. Give all one order.")
     grid = Grid(points, {name: stacked([block]) for name, block in cells.items()}, regions)
-    grid.boundaries = {
-        name: {kind: stacked([block]) for kind, block in parts.items()} for name, parts in boundaries.items()
-    }
     _flatten(grid)
+    if any(CELL_TYPES[name].completed for name in cells):
+        grid = _completed(grid)
     _merge_repeated_cells(grid)
-    _refuse_degenerate_cells(grid)
-    _warn_of_coincident_nodes(grid)
+    mirrored = check_cells(grid.points, grid.cells, grid.warnings)
+    if grid.order == 2:
+        check_middles(grid.points, grid.cells)
+    walls = find_walls(grid.cells, len(grid.points), mirrored)
+    grid.warnings += check_conformity(grid.points, grid.cells, walls)
+    grid.known_outer = walls.blocks()
+    grid.node_lists = {
+        name: None for name, parts in boundaries.items() if "vertex" in parts and name not in isolated
+    }
+    _add_boundaries(grid, boundaries)
     return grid
 
 
@@ -167,6 +183,22 @@ def _flatten(grid: Grid) -> None:
     grid.points = np.ascontiguousarray(grid.points[:, :dim], dtype=np.float64)
 
 
+def _completed(grid: Grid) -> Grid:
+    """With the nodes that quad8 and hexahedron20 cells lack. The cells keep their shapes."""
+    filled, middles = fill_lattices(len(grid.points), list(grid.cells.items()))
+    points = middles.extended(grid.points)
+    for name, whole in zip(grid.cells, filled, strict=True):
+        complete_serendipity(points, name, whole, middles.old)
+    names = [CELL_TYPES[name].completed or name for name in grid.cells]
+    # Cells move if the mesh had both a type and its completion.
+    order = np.argsort(
+        np.repeat([names.index(name) for name in names], list(map(len, filled))), kind="stable"
+    )
+    numbers = np.argsort(order)
+    regions = {name: numbers[members] for name, members in grid.regions.items()}
+    return Grid(points, joined_blocks(zip(names, filled, strict=True)), regions, warnings=grid.warnings)
+
+
 def _merge_repeated_cells(grid: Grid) -> None:
     """Gmsh 2.2 lists a cell once for each of its groups."""
     first = np.concatenate([first_equal(block) + start for _, block, start in numbered_blocks(grid.cells)])
@@ -177,37 +209,23 @@ def _merge_repeated_cells(grid: Grid) -> None:
         grid.regions = {name: np.unique(numbers[members]) for name, members in grid.regions.items()}
 
 
-def _refuse_degenerate_cells(grid: Grid) -> None:
-    for name, block, first in numbered_blocks(grid.cells):
-        element = ELEMENTS[name]
-        places = element.centre if element.is_simplex else np.vstack([element.centre, element.corners])
-        reference = element.shape_functions(places)[1]
-        for chunk in chunks(len(block), len(places)):
-            sines = map_gradients(grid.points, block[chunk], reference)[2]
-            bad = np.abs(sines[:, 0]) <= _FLAT
-            if not element.is_simplex:
-                # A straight angle at a corner does no harm; a fold or a repeated node does.
-                bad |= (sines * np.sign(sines[:, :1]) < -_FLAT).any(axis=1)
-                bad |= (np.diff(np.sort(block[chunk], axis=1), axis=1) == 0).any(axis=1)
-            if bad.any():
-                cell = chunk.start + bad.argmax()
-                corners = ", ".join(format_point(point) for point in grid.points[block[cell]])
-                raise InputError(
-                    f"Cell {first + cell} (from 0), a {name} with the corners {corners}, is degenerate: "
-                    "it is flat, folded or not convex. Check its nodes' order, or mesh that part again."
-                )
-
-
-def _warn_of_coincident_nodes(grid: Grid) -> None:
-    points = grid.points[grid.used]
-    lattice = np.rint((points - points.min(axis=0)) * (1e12 / np.ptp(points, axis=0).max()))
-    # Sorting one hash of the coordinates is far cheaper than sorting the rows.
-    codes = lattice.astype(np.int64) @ np.array([1, 0x5851F42D4C957F2D, 0x2545F4914F6CDD1D])[: grid.dim]
-    ordered = np.sort(codes)
-    repeated = ordered[1:][ordered[1:] == ordered[:-1]]
-    if len(repeated):
-        where = format_point(points[np.argmax(codes == repeated[0])])
-        grid.warnings.append(
-            f"{len(repeated)} nodes of the mesh lie on other nodes, such as at {where}, so the cells "
-            "there are not joined. Unless that is a slit, merge them (in Gmsh: Coherence)."
-        )
+def _add_boundaries(grid: Grid, boundaries: dict[str, Blocks]) -> None:
+    """Whatever their order, they get the cells' own nodes between their corners."""
+    grid.boundaries = {
+        name: joined_blocks(corners_of(*block) for block in parts.items())
+        for name, parts in boundaries.items()
+    }
+    if grid.order == 1 or not boundaries:
+        return
+    grid.node_lists = {name: grid.span_of(name, grid.warnings) for name in grid.node_lists}
+    parts = [*grid.boundaries.values(), *(blocks or {} for blocks in grid.node_lists.values())]
+    blocks = [block for part in parts for block in part.items()]
+    filled, middles = fill_lattices(len(grid.points), blocks, list(grid.cells.items()))
+    if middles.total > middles.old:  # of a part that is no side of a cell, and is refused if it is used
+        grid.points = middles.extended(grid.points)
+        vars(grid).pop("used", None)
+    rows = iter(filled)
+    raised = [{str(of_order(kind, 2)): next(rows) for kind in part} for part in parts]
+    grid.boundaries = dict(zip(boundaries, raised, strict=False))
+    for name, span in zip(grid.node_lists, raised[len(boundaries) :], strict=True):
+        grid.boundaries[name]["vertex"] = nodes_in(span)

@@ -1,7 +1,5 @@
 """Rules on the reference cells, by Gauss points per axis: places (q, dim) and positive weights (q)."""
 
-from functools import reduce
-
 import numpy as np
 
 from lrsg_mpi.arrays import Array
@@ -20,7 +18,12 @@ def _product(first: Rule, second: Rule) -> Rule:
 
 def cube_rule(dim: int, gauss_points: int) -> Rule:
     places, weights = np.polynomial.legendre.leggauss(gauss_points)
-    return reduce(_product, [((places[:, None] + 1) / 2, weights / 2)] * dim)
+
+    def on_all_axes(values: Array) -> Array:
+        # In scikit-fem's order, by which stored results hold their samples.
+        return np.stack([axis.ravel(order="F") for axis in np.meshgrid(*[values] * dim)], axis=1)
+
+    return on_all_axes(0.5 * places + 0.5), on_all_axes(weights / 2).prod(axis=1)
 
 
 def simplex_rule(dim: int, gauss_points: int) -> Rule:

@@ -42,6 +42,9 @@ class Shape:
     middles: Rows
     facets: Mapping[str, Rows]  # corners by first-order type, anticlockwise from outside
     children: Mapping[str, Rows]  # of uniform refinement: lattice points by first-order type
+    numbering: tuple[int, ...] | None = (
+        None  # the order in which the middles get their numbers, if not theirs
+    )
     simplices: Rows  # corners
     rule: Callable[[int], tuple[Array, Array]]  # by Gauss points per axis
 
@@ -53,6 +56,11 @@ class Shape:
     @cached_property
     def lattice(self) -> Array:
         return np.array([np.mean([self.corners[corner] for corner in span], axis=0) for span in self.spans])
+
+    @property
+    def new_points(self) -> tuple[int, ...]:
+        """The lattice points beyond the corners, in the order in which they get node numbers."""
+        return self.numbering or tuple(range(len(self.corners), len(self.spans)))
 
     @cached_property
     def edges(self) -> Rows:

@@ -1,81 +1,96 @@
-"""Uniform refinement: scikit-fem splits the reference cell, and every cell and facet follows that pattern.
+"""Uniform refinement: every cell and facet follows the pattern of its reference cell.
 
 Working from the pattern keeps mixed meshes conforming, and keeps named parts of every dimension.
 """
 
+from collections import Counter
+from collections.abc import Mapping
 from functools import cache
 
 import numpy as np
 
 from lrsg_mpi.arrays import Array
-from lrsg_mpi.fem.elements import ELEMENTS
+from lrsg_mpi.fem.elements import ELEMENTS, of_order
 from lrsg_mpi.fem.grid import Grid
-from lrsg_mpi.fem.topology import first_equal
+from lrsg_mpi.fem.lattice import fill_lattices, shape_of
+from lrsg_mpi.fem.topology import Blocks, joined_blocks, numbered_blocks
+from lrsg_mpi.fem.transfer import Brood, NamedParts, Transfer, in_second_order, mapped_points, through_parents
 
-_TETRA_TURNS = np.array([[0, 1, 2, 3], [0, 2, 3, 1], [0, 3, 1, 2]])
+_TETRA_TURNS = ((0, 1, 2, 3), (0, 2, 3, 1), (0, 3, 1, 2))
+
+
+def refined_counts(counts: Mapping[str, int]) -> dict[str, int]:
+    """Cells by type after one refinement."""
+    fine: Counter[str] = Counter()
+    for name, count in counts.items():
+        for kind, children in shape_of(name).children.items():
+            fine[str(of_order(kind, ELEMENTS[name].order))] += count * len(children)
+    return dict(fine)
+
+
+def refined(grid: Grid) -> Transfer:
+    """Halve every edge. A cell's children of one type are numbered consecutively."""
+    cells, parts, nodes = best_turned(grid.points, grid.cells), NamedParts(grid), len(grid.points)
+    known = list(cells.items()) if grid.order == 2 else []
+    filled, middles = fill_lattices(nodes, [*cells.items(), *parts.blocks], known)
+    parts.split(
+        children_of(name, rows) for (name, _), rows in zip(parts.blocks, filled[len(cells) :], strict=True)
+    )
+    children = joined_blocks(
+        block for name, rows in zip(cells, filled, strict=False) for block in children_of(name, rows).items()
+    )
+    parents = np.concatenate(
+        [
+            np.repeat(
+                np.arange(first, first + len(block), dtype=np.int32),
+                len(shape_of(name).children.get(kind, ())),
+            )
+            for kind in children
+            for name, block, first in numbered_blocks(cells)
+        ]
+    )
+    if grid.order == 1:
+        return Transfer(parts.grid(middles.extended(grid.points), children, parents), parents, middles.means)
+    # The children's corners are there already. Their other nodes lie on their parent's map.
+    children, quarters = in_second_order(middles.total, children, parts)
+    broods = [uniform_brood(name, children[name], block) for name, block in cells.items()]
+    interpolation = through_parents(broods, quarters.means() @ middles.means())
+    fine = parts.grid(mapped_points(interpolation, grid.points), children, parents)
+    return Transfer(fine, parents, lambda: interpolation)
+
+
+def children_of(name: str, lattices: Array) -> Blocks:
+    """The first-order children of cells that have all their lattice points."""
+    if name == "vertex":
+        return {name: lattices}
+    patterns = shape_of(name).children.items()
+    return {kind: np.take(lattices, rows, axis=1).reshape(-1, len(rows[0])) for kind, rows in patterns}
+
+
+def uniform_brood(name: str, children: Array, mothers: Array) -> Brood:
+    shape = shape_of(name)
+    corners = shape.lattice[np.array(shape.children[shape.names[0]])]
+    return Brood(name, children, mothers, lambda rows: (rows // len(corners), corners[rows % len(corners)]))
 
 
 @cache
-def _pattern(cell_type: str) -> tuple[list[Array], Array]:
-    """The corners whose mean each node of the split cell is, and the children's nodes."""
-    if cell_type == "vertex":
-        return [np.array([0])], np.array([[0]])
-    shape = ELEMENTS[cell_type].shape
-    return [np.array(span) for span in shape.spans], np.array(shape.children[cell_type])
-
-
-def _shortest_diagonal_first(points: Array, tetrahedra: Array) -> Array:
-    """The pattern joins the middles of edges 0-1 and 2-3; the shortest such cut keeps the cells' shape."""
-    corners = points[tetrahedra] - points[tetrahedra[:, :1]]
-    lengths = np.stack(
-        [np.square(corners[:, b] - corners[:, c] - corners[:, d]).sum(axis=1) for _, b, c, d in _TETRA_TURNS]
-    )
-    return np.take_along_axis(tetrahedra, _TETRA_TURNS[lengths.argmin(axis=0)], axis=1)
-
-
-def refined(grid: Grid) -> Grid:
-    """Halve every edge. The old nodes keep their numbers; a cell's children are numbered consecutively."""
-    cells = dict(grid.cells)
-    if "tetra" in cells:
-        cells["tetra"] = _shortest_diagonal_first(grid.points, cells["tetra"])
-    parts = [cells, *grid.boundaries.values()]
-    blocks = [(name, block) for part in parts for name, block in part.items()]
-    parents = [block[:, corners] for name, block in blocks for corners in _pattern(name)[0]]
-    points, numbers = _add_nodes(grid.points, parents)
-    columns = iter(numbers)
-
-    def split(name: str) -> Array:
-        corners, children = _pattern(name)
-        nodes = np.stack([next(columns) for _ in corners], axis=1)
-        return np.take(nodes, children, axis=1).reshape(-1, children.shape[1])
-
-    fine_cells, *boundaries = ({name: split(name) for name in part} for part in parts)
-    brood = 2**grid.dim
-    return Grid(
-        points,
-        fine_cells,
-        {
-            name: (brood * members[:, None] + np.arange(brood)).ravel()
-            for name, members in grid.regions.items()
-        },
-        dict(zip(grid.boundaries, boundaries, strict=True)),
-        warnings=grid.warnings,
+def _lattice_turns() -> Array:
+    spans = [set(span) for span in shape_of("tetra").spans]
+    return np.array(
+        [[spans.index({turn[corner] for corner in span}) for span in spans] for turn in _TETRA_TURNS]
     )
 
 
-def _add_nodes(points: Array, parents: list[Array]) -> tuple[Array, list[Array]]:
-    """Add one node at the mean of each distinct set of parents, and say which node each set has."""
-    numbers = [group[:, 0] for group in parents]
-    added = [points]
-    for width in (2, 4, 8):
-        chosen = [index for index, group in enumerate(parents) if group.shape[1] == width]
-        if chosen:
-            rows = np.concatenate([parents[index] for index in chosen])
-            first = first_equal(rows)
-            new = first == np.arange(len(rows))
-            nodes = (sum(map(len, added)) + np.cumsum(new) - 1)[first].astype(np.int32)
-            added.append(points[rows[new]].mean(axis=1))
-            ends = np.cumsum([len(parents[index]) for index in chosen])
-            for index, part in zip(chosen, np.split(nodes, ends[:-1]), strict=True):
-                numbers[index] = part
-    return np.concatenate(added), numbers
+def best_turned(points: Array, cells: Blocks) -> Blocks:
+    """The pattern joins the middles of a tetrahedron's edges 0-1 and 2-3; a short cut keeps its shape."""
+    turned = dict(cells)
+    for name, block in cells.items():
+        if shape_of(name) is shape_of("tetra"):
+            corners = points[block[:, :4]] - points[block[:, :1]]
+            cuts = [
+                np.square(corners[:, b] - corners[:, c] - corners[:, d]).sum(axis=1)
+                for _, b, c, d in _TETRA_TURNS
+            ]
+            turns = _lattice_turns()[np.argmin(cuts, axis=0), : block.shape[1]]
+            turned[name] = np.take_along_axis(block, turns, axis=1)
+    return turned

@@ -1,11 +1,32 @@
 """Which cells, facets and nodes belong together. Node numbers are 32-bit throughout."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.kernels.jit import kernel
+
+Blocks = dict[str, Array]  # node numbers, by meshio's cell type
+
+
+def numbered_blocks(cells: Mapping[str, Array]) -> Iterator[tuple[str, Array, int]]:
+    """Each cell type, its block, and the number of its first cell: cells are numbered block by block."""
+    first = 0
+    for name, block in cells.items():
+        yield name, block, first
+        first += len(block)
+
+
+def joined_blocks(blocks: Iterable[tuple[str, Array]]) -> Blocks:
+    """One block for each cell type, in the order in which the types first come."""
+    parts = list(blocks)
+    return {name: stacked(rows for kind, rows in parts if kind == name) for name in dict(parts)}
+
+
+def nodes_in(blocks: Blocks) -> Array:
+    """Their distinct nodes, as a block of vertices."""
+    return np.unique(np.concatenate([rows.ravel() for rows in blocks.values()]))[:, None]
 
 
 def stacked(blocks: Iterable[Array]) -> Array:

@@ -7,8 +7,9 @@ import numpy as np
 
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.errors import InputError
-from lrsg_mpi.fem.elements import DIMENSIONS, ELEMENTS, SIZES
+from lrsg_mpi.fem.elements import CELL_TYPES, DIMENSIONS, SIZES
 from lrsg_mpi.fem.grid import Blocks, Grid, checked_grid, refuse_cell_type
+from lrsg_mpi.fem.lattice import corners_of, shape_of
 
 
 def grid_from_arrays(
@@ -19,10 +20,10 @@ def grid_from_arrays(
         raise InputError(f"points must have the shape (nodes, 2) or (nodes, 3), not {coordinates.shape}.")
     blocks = _cell_blocks(cells, coordinates)
     count = sum(len(block) for block in blocks.values())
-    facet_type = ELEMENTS[next(iter(blocks))].facet_type
-    listed = {str(n): _boundary(str(n), b, facet_type) for n, b in boundaries.items() if not callable(b)}
+    listed = {str(n): _boundary(str(n), b, blocks) for n, b in boundaries.items() if not callable(b)}
     members = {str(name): _members(region, count, f"The region {name!r}") for name, region in regions.items()}
-    grid = checked_grid(coordinates, blocks, members, listed)
+    by_type = [str(name) for name, part in boundaries.items() if isinstance(part, Mapping)]
+    grid = checked_grid(coordinates, blocks, members, listed, isolated=by_type)
     if grid.cell_count < count:
         raise InputError(f"cells lists {count - grid.cell_count} cells more than once. List each cell once.")
     for name, wanted in boundaries.items():
@@ -30,8 +31,10 @@ def grid_from_arrays(
             chosen = real_array(wanted(*grid.points.T.copy()), f"The result of the boundary {name!r}")
             if chosen.shape != (len(grid.points),):
                 raise InputError(f"The function of the boundary {name!r} must return one truth value a node.")
-            facets = grid.outer_facets[(chosen != 0)[grid.outer_facets].all(axis=1)]
-            grid.boundaries[str(name)] = {facet_type: facets}
+            grid.boundaries[str(name)] = {
+                kind: facets[(chosen != 0)[corners_of(kind, facets)[1]].all(axis=1)]
+                for kind, facets in grid.outer.items()
+            }
     return grid
 
 
@@ -57,25 +60,32 @@ def _cell_blocks(cells: Any, points: Array) -> Blocks:
     if not isinstance(cells, Mapping):
         block = _whole_numbers(cells, "cells")
         flat = points.shape[1] == 2 or np.ptp(points[:, 2]) == 0
-        types = {3: "triangle", 4: "quad" if flat else "tetra", 8: "hexahedron"}
+        types = {kind.size: name for name, kind in CELL_TYPES.items() if kind.dim == (2 if flat else 3)}
+        types.setdefault(3, "triangle")  # a surface in space gets a message of its own
         if block.ndim != 2 or block.shape[1] not in types:
             raise InputError(
-                f"cells must have a row of 3, 4 or 8 nodes for each cell, not the shape {block.shape}."
+                f"cells must have a row for each cell, not the shape {block.shape}: "
+                f"{', '.join(f'{size} nodes for a {name}' for size, name in types.items())}."
             )
         cells = {types[block.shape[1]]: block}
+    blocks = _by_type(cells, "cells")
+    if {DIMENSIONS[name] for name in blocks} not in ({2}, {3}):
+        raise InputError("cells must hold 2D cells only or 3D cells only. Give facets under boundaries.")
+    return blocks
+
+
+def _by_type(cells: Mapping[str, Any], what: str) -> Blocks:
     blocks = {}
     for name, nodes in cells.items():
         if name not in SIZES:
             raise refuse_cell_type(name)
-        block = _whole_numbers(nodes, f"cells[{name!r}]")
+        block = _whole_numbers(nodes, f"{what}[{name!r}]")
         if block.size and block.shape[1:] != (SIZES[name],):
             raise InputError(
-                f"cells[{name!r}] must have the shape (cells, {SIZES[name]}), not {block.shape}."
+                f"{what}[{name!r}] must have the shape (cells, {SIZES[name]}), not {block.shape}."
             )
         if block.size:
             blocks[name] = block
-    if {DIMENSIONS[name] for name in blocks} not in ({2}, {3}):
-        raise InputError("cells must hold 2D cells only or 3D cells only. Give facets under boundaries.")
     return blocks
 
 
@@ -89,13 +99,27 @@ def _members(region: Any, count: int, what: str) -> Array:
     raise InputError(f"{what} must be a mask of the {count} cells, or cell numbers from 0 to {count - 1}.")
 
 
-def _boundary(name: str, entities: Any, facet_type: str) -> Blocks:
+def _boundary(name: str, entities: Any, cells: Blocks) -> Blocks:
+    dim = DIMENSIONS[next(iter(cells))]
+    if isinstance(entities, Mapping):
+        blocks = _by_type(entities, f"boundaries[{name!r}]")
+        if any(DIMENSIONS[kind] >= dim for kind in blocks):
+            raise InputError(f"The boundary {name!r} holds {dim}D cells. Give those under regions.")
+        return blocks
     nodes = _whole_numbers(entities, f"The boundary {name!r}")
     if nodes.ndim == 1:
         return {"vertex": (np.flatnonzero(nodes) if np.asarray(entities).dtype == bool else nodes)[:, None]}
-    if nodes.shape[1:] != (SIZES[facet_type],):
+    sides = {side for kind in cells for side in shape_of(kind).facets}
+    second_order = any(shape_of(kind).names[0] != kind for kind in cells)
+    types = {
+        kind.size: kind.name
+        for kind in CELL_TYPES.values()
+        if kind.dim == dim - 1 and (shape_of(kind.name).names[0] if second_order else kind.name) in sides
+    }
+    if nodes.ndim != 2 or nodes.shape[1] not in types:
+        sizes = " or ".join(map(str, sorted(types)))
         raise InputError(
-            f"The boundary {name!r} must be a list of nodes, or have a row of {SIZES[facet_type]} nodes for "
-            f"each facet, not the shape {nodes.shape}."
+            f"The boundary {name!r} must be a list of nodes, or have a row of {sizes} nodes for each "
+            f"facet, not the shape {nodes.shape}."
         )
-    return {facet_type: nodes}
+    return {types[nodes.shape[1]]: nodes}
