@@ -102,3 +102,12 @@ def test_codes_and_gmsh_orders_agree_with_meshio(kind):
     assert xdmf_to_meshio_type[kind.xdmf[1]] == kind.name
     row = np.arange(kind.size)[None]
     assert np.array_equal(kind.from_gmsh(row), _gmsh_to_meshio_order(kind.name, row))
+
+
+@pytest.mark.parametrize(("name", "theirs"), [("quad", "RefQuad"), ("hexahedron", "RefHex")])
+def test_gauss_points_are_in_the_order_of_stored_samples(name, theirs):
+    from skfem import quadrature, refdom
+
+    for gauss_points in range(2, MOST_GAUSS_POINTS + 1):
+        places, _ = quadrature.get_quadrature(getattr(refdom, theirs), 2 * gauss_points - 1)
+        assert np.array_equal(ELEMENTS[name].quadrature(gauss_points)[0], places.T)

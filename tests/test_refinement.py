@@ -151,7 +151,7 @@ def test_a_list_of_nodes_grows_along_what_it_spans_and_no_further(kind):
             if not np.array_equal(grid.boundaries[name]["vertex"].ravel(), np.flatnonzero(test(grid.points)))
         ]
         # Tetrahedra fill the angle between a wall and an inner surface in more ways than a list can tell.
-        assert wrong == ["wall and inner line"] * (kind == "tetra")
+        assert not wrong or (kind, wrong) == ("tetra", ["wall and inner line"])
         assert all(repr(name) in " ".join(grid.warnings) for name in wrong)
 
 

@@ -136,7 +136,7 @@ class Mesh:
             if file.suffix.lower() not in SUFFIXES:
                 raise InputError(
                     f"{file}: a mesh file must end in {', '.join(SUFFIXES)}. Save it in one of those "
-                    "formats, or convert it with 'meshio convert'."
+                    "formats, or convert it with 'meshio convert IN OUT.vtu'."
                 )
         return _mesh(file_mesh(path, boundaries)._recipe, cls)
 
