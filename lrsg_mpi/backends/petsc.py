@@ -52,7 +52,8 @@ class PetscBackend(Backend):
         }
         general = {name: value for name, value in self._options.items() if not is_solver_option(name)}
         self._too_late = sorted(general.keys() & parse_options(options).keys()) if petsc_is_running() else []
-        self._petsc = start_petsc(general, self._comm)
+        # The environment's options serve the caller's own PETSc objects too.
+        self._petsc = start_petsc(group.from_root(lambda: requested_options("")) | general, self._comm)
         self._unused = set(self._options) - set(self._too_late)
         self._general = general
         # Destroyed in order on leaving: PETSc's destructors are collective, the garbage collector is not.
