@@ -4,8 +4,9 @@
 
 say() { printf 'lrsg set-up: %s\n' "$*" >&2; }
 
+scripts=$(dirname -- "${BASH_SOURCE[0]}")
 # shellcheck source=scripts/apt.sh
-. "$(dirname -- "${BASH_SOURCE[0]}")/apt.sh"
+. "$scripts/apt.sh"
 
 venv_pip() {
     PIP_DISABLE_PIP_VERSION_CHECK=1 "$venv/bin/python" -m pip install --quiet \
@@ -55,8 +56,11 @@ keep_numpy_of() {
 
 has_petsc() {
     "$1" -c '
-import mpi4py, petsc4py, petsc4py.lib, sys
-petsc4py.lib.ImportPETSc()
+import mpi4py, numpy, petsc4py, petsc4py.lib, sys
+scalar = numpy.dtype(petsc4py.lib.ImportPETSc().ScalarType)
+if scalar != "float64":
+    print(f"lrsg set-up: Passing over the PETSc of {sys.executable}: it computes in {scalar}, not float64.")
+    sys.exit(1)
 sys.exit(tuple(map(int, petsc4py.__version__.split(".")[:2])) < (3, 18))' 2>/dev/null
 }
 
@@ -66,7 +70,8 @@ check_petsc() (
     . "$state/environment.sh"
     export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1 OMPI_MCA_rmaps_base_oversubscribe=1
     export PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe
-    timeout 120 "$venv/bin/mpirun" -n 2 "$venv/bin/python" -c '
+    has_petsc "$venv/bin/python" || return
+    "$venv/bin/python" "$scripts/time_limit.py" 120 "$venv/bin/mpirun" -n 2 "$venv/bin/python" -c '
 from mpi4py import MPI
 from petsc4py import PETSc
 raise SystemExit(not MPI.COMM_WORLD.size == PETSc.COMM_WORLD.size == 2)' </dev/null 2>&1 | tail -n 12 && return
