@@ -7,7 +7,7 @@ load_environment || exit 2
 set -euo pipefail # only now, since module systems rarely survive it
 
 # Usage: launch N ARGS...
-# It replaces the shell, so that a signal to the job's `launch ... &` reaches the launcher.
+# It replaces the shell, so that a signal to the job reaches the launcher.
 launch() {
     local processes=$1
     shift

@@ -10,16 +10,20 @@
 #SBATCH --requeue
 #SBATCH --open-mode=append
 
+# The solver watches for this file, and removes it once it has saved. So the job needs neither a launcher that
+# passes signals on, nor its exit status, which is a killed task's if one task exits late.
+stop_file=${1:-}.stop-$SLURM_JOB_ID
 warned=0
-solver=
-trap 'warned=1; [[ -z $solver ]] || kill -USR1 "$solver" 2>/dev/null || true' USR1
+trap 'warned=1; : >"$stop_file"' USR1
+trap 'rm -f -- "$stop_file"' EXIT
+rm -f -- "$stop_file"
 
 # shellcheck source=slurm/common.sh
 . "${LRSG_SLURM:-slurm}/common.sh" || exit 2
 
 (($# > 1)) || refuse "Usage: slurm/requeue.sbatch CHECKPOINT ARGS, where ARGS are those of lrsg solve."
 ((!warned)) || refuse "The warning came before the solve began. Ask for more --time."
-launch "$SLURM_NTASKS" solve "${@:2}" --checkpoint "$1" &
+launch "$SLURM_NTASKS" solve "${@:2}" --checkpoint "$1" --stop-file "$stop_file" &
 solver=$!
 # A trapped signal ends `wait` early. The last one returns the status of the finished launcher.
 while kill -0 "$solver" 2>/dev/null; do wait "$solver" || true; done
@@ -27,10 +31,11 @@ status=0
 wait "$solver" || status=$?
 
 # Only the warning requeues: a job that was cancelled saves too, but stays cancelled.
-if ((warned && status == 4)); then
+if ((warned && status)) && [[ ! -e $stop_file ]]; then
     ((${SLURM_RESTART_COUNT:-0} < ${LRSG_MAX_REQUEUES:-20})) ||
         refuse "Requeued ${SLURM_RESTART_COUNT:-0} times. Submit again to go on from $1."
     echo "Requeueing job $SLURM_JOB_ID." >&2
     scontrol requeue "$SLURM_JOB_ID"
+    status=4
 fi
 exit "$status"

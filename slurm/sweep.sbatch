@@ -31,6 +31,6 @@ fi
 printf '%s\n' "$line" >"$stem.txt"
 status=0
 (launch "$SLURM_NTASKS" solve "${arguments[@]}" -o "$stem.h5" --force --json) >"$stem.part" || status=$?
-# Status 3 is a result too: written, and marked as not converged.
-if ((status == 0 || status == 3)); then mv -- "$stem.part" "$stem.json"; else rm -f -- "$stem.part"; fi
+# The summary comes last, so it marks a result, converged or not. The status may be that of a task killed late.
+if python -m json.tool "$stem.part" &>/dev/null; then mv -- "$stem.part" "$stem.json"; else rm -f -- "$stem.part"; fi
 exit "$status"
