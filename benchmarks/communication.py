@@ -3,9 +3,10 @@
     python benchmarks/communication.py count --level 8 --processes 2 4 8 16 32 64 > counts.json
     python benchmarks/communication.py model counts.json
     python benchmarks/communication.py memory --level 9 --processes 1 2 4 8
+    python benchmarks/communication.py writing --level 10
 
-Counts and memory do not depend on the cores, so the processes may be oversubscribed. `model` takes the
-processor time of one-process solves. docs/clusters.md explains the model.
+Counts and memory do not depend on the cores, so the processes may be oversubscribed. `model` and
+`writing` take the processor time of one-process solves. docs/clusters.md explains the model.
 """
 
 import argparse
@@ -17,7 +18,7 @@ import sys
 import tempfile
 import time
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
@@ -32,7 +33,8 @@ from lrsg_mpi.backends.threads import default_thread_environment
 LATENCY = 2e-6
 BYTES_PER_SECOND = 5e8
 LINK_BYTES_PER_SECOND = 1.2e10  # for one process alone
-STORAGE_BYTES_PER_SECOND = 2e9
+WRITER_BYTES_PER_SECOND = 2e9  # to storage, from one process
+STORAGE_BYTES_PER_SECOND = 2e10  # to a parallel file system, from all together
 MODELLED = (64, 256, 1024, 4096)
 COLLECTIVES = ("Allreduce", "Reduce", "Bcast", "Allgather", "Allgatherv", "Alltoall")
 
@@ -192,30 +194,46 @@ def timing(owner: Any, name: str, seconds: Counter[str]) -> Iterator[None]:
         yield
 
 
-def measure_solve(level: int) -> dict[str, float]:
-    """Processor seconds of the parts of a one-process solve and save, the best of three."""
+def measure_solve(level: int, repeats: int = 3) -> dict[str, float]:
+    """Processor seconds of the parts of a one-process solve and save, at best, and the file's bytes."""
     from lrsg_mpi import solve
     from lrsg_mpi.solvers import driver
     from lrsg_mpi.storage import hdf
 
     runs = []
-    for _ in range(3):
+    for _ in range(repeats):
         seconds: Counter[str] = Counter()
         with ExitStack() as stack:
-            for owner, name in ((driver, "coarse_basis"), (hdf, "stream_rows"), (hdf, "_write_block")):
+            for owner, name in ((driver, "coarse_basis"), (hdf, "_write_rows")):
                 stack.enter_context(timing(owner, name, seconds))
-            folder = stack.enter_context(tempfile.TemporaryDirectory())
+            path = Path(stack.enter_context(tempfile.TemporaryDirectory()), "result.h5")
             started = time.process_time()
             solution = solve(problem_at(level), backend="petsc")
             solved = time.process_time()
-            solution.save(Path(folder, "result.h5"))
-            saving = time.process_time() - solved
-        run = {"coarse": seconds["coarse_basis"], "fine": solved - started - seconds["coarse_basis"]}
-        shared = seconds["stream_rows"] - seconds["_write_block"]
-        moving = solution.y.nbytes * (1 / LINK_BYTES_PER_SECOND + 1 / STORAGE_BYTES_PER_SECOND)
-        rank_0 = saving - seconds["stream_rows"] + moving
-        runs.append(run | {"shared writing": shared, "rank 0 writing": rank_0})
+            solution.save(path)
+            runs.append(
+                {
+                    "coarse": seconds["coarse_basis"],
+                    "fine": solved - started - seconds["coarse_basis"],
+                    "shared writing": seconds["_write_rows"],
+                    "rank 0 writing": time.process_time() - solved - seconds["_write_rows"],
+                    "row bytes": solution.y.nbytes,
+                    "other bytes": path.stat().st_size - solution.y.nbytes,
+                }
+            )
     return {part: min(run[part] for run in runs) for part in runs[0]}
+
+
+def print_writing(level: int) -> None:
+    """How much of a run with a result file only rank 0 can do."""
+    measure_solve(3, repeats=1)  # loads the code
+    run = measure_solve(level, repeats=1)
+    seconds = {part: cost for part, cost in run.items() if "bytes" not in part}
+    for part, cost in seconds.items():
+        print(f"{part:15}{cost:8.2f} s{cost / sum(seconds.values()):8.2%}")
+    print(
+        f"MB written by all processes {run['row bytes'] / 1e6:.0f}, by rank 0 {run['other bytes'] / 1e6:.0f}"
+    )
 
 
 def measure_start() -> float:
@@ -238,12 +256,12 @@ def network_seconds(run: Any, level: float, processes: int) -> float:
     return halos + trees * math.log2(processes)
 
 
-def print_prediction(run: Any, fixed: float, shared: float, rank_0: float) -> None:
-    """For `fixed` seconds, and seconds per node that the processes share and that rank 0 bears alone."""
+def print_prediction(run: Any, fixed: float, per_node: Callable[[int], float]) -> None:
+    """For `fixed` seconds, and the seconds per node on a given number of processes."""
 
     def seconds(level: float, processes: int) -> float:
         network = network_seconds(run, level, processes) if processes > 1 else 0.0
-        return fixed + (shared / processes + rank_0) * 4**level + network
+        return fixed + per_node(processes) * 4**level + network
 
     def efficiency(level: float, processes: int) -> float:
         return seconds(level, 1) / (processes * seconds(level, processes))
@@ -264,20 +282,34 @@ def print_model(runs: list[Any]) -> None:
     per_node = {part: (large[part] - small[part]) / (4**9 - 4**6) for part in large if part != "coarse"}
     replicated = max(small["fine"] - per_node["fine"] * 4**6, 0.0)
     print(f"\nseconds: start {start:.2f}, coarse stage {small['coarse']:.2f}, replicated {replicated:.2f}")
-    print("microseconds per node:", ", ".join(f"{part} {cost * 1e6:.2f}" for part, cost in per_node.items()))
+    for part, cost in per_node.items():
+        print(f"per node: {part}", f"{cost:.0f}" if "bytes" in part else f"{cost * 1e6:.2f} microseconds")
     print("network at level 12:", ", ".join(f"{network_seconds(run, 12, p):.2f} s on {p}" for p in MODELLED))
-    fixed, (fine, shared, rank_0) = start + small["coarse"] + replicated, per_node.values()
+    fixed, (fine, shared, rank_0, row_bytes, other_bytes) = (
+        start + small["coarse"] + replicated,
+        per_node.values(),
+    )
+    rank_0 += other_bytes / WRITER_BYTES_PER_SECOND
+
+    def all_writing(processes: int) -> float:
+        storage = min(processes * WRITER_BYTES_PER_SECOND, STORAGE_BYTES_PER_SECOND)
+        return (fine + shared) / processes + rank_0 + row_bytes / storage
+
+    def rank_0_writing(processes: int) -> float:
+        sending = row_bytes / LINK_BYTES_PER_SECOND if processes > 1 else 0.0
+        return (fine + shared) / processes + rank_0 + sending + row_bytes / WRITER_BYTES_PER_SECOND
+
     print("\nMODEL of the command without a result file: time, efficiency")
-    print_prediction(run, fixed, fine, 0.0)
-    print("\nMODEL of the command with a result file")
-    print_prediction(run, fixed, fine + shared, rank_0)
-    print("\nMODEL with a result file, if rank 0 ordered and checksummed the rows itself")
-    print_prediction(run, fixed, fine, shared + rank_0)
+    print_prediction(run, fixed, lambda processes: fine / processes)
+    print("\nMODEL with a result file on a parallel file system")
+    print_prediction(run, fixed, all_writing)
+    print("\nMODEL with a result file that only rank 0 can reach")
+    print_prediction(run, fixed, rank_0_writing)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("task", choices=("count", "memory", "model"))
+    parser.add_argument("task", choices=("count", "memory", "writing", "model"))
     parser.add_argument("counts", nargs="?", type=Path, help="for `model`: the output of `count`")
     parser.add_argument("--level", type=int, default=8)
     parser.add_argument("--processes", type=int, nargs="+", default=[2, 4, 8])
@@ -291,6 +323,8 @@ def main() -> None:
         print(json.dumps([launched("count", args.level, processes) for processes in args.processes]))
     elif args.task == "memory":
         print_memory(args.level, args.processes)
+    elif args.task == "writing":
+        print_writing(args.level)
     elif args.counts is None:
         parser.error("model needs the file that `count` printed")
     else:

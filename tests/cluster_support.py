@@ -1,5 +1,6 @@
 """Jobs that a test can signal, and comparing their answers."""
 
+import os
 import time
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -9,6 +10,7 @@ import psutil
 from support import start_command
 
 ROOT = Path(__file__).parents[1]
+ENVIRONMENT = dict(os.environ)  # before a test starts MPI in this process, which adds to it
 
 
 def kill(job):

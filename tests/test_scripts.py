@@ -97,6 +97,36 @@ def test_bad_settings_get_one_message(checkout, arguments, route, message):
     assert message in job.stderr
 
 
+def test_a_complex_petsc_is_passed_over(checkout):
+    (checkout / "petsc4py").mkdir()
+    (checkout / "petsc4py/__init__.py").write_text("__version__ = '3.22.0'")
+    (checkout / "petsc4py/lib.py").write_text("class ImportPETSc: ScalarType = complex")
+    job = script(checkout, "setup", LRSG_PETSC="existing", LRSG_PYTHON=sys.executable, PYTHONPATH=checkout)
+    assert job.returncode == 2 and "computes in complex128" in job.stderr
+
+
+@pytest.mark.parametrize(("command", "status"), [("exit 3", 3), ("kill -9 $$", 137), ("exec sleep 60", 124)])
+def test_the_time_limit_needs_no_timeout_command(command, status):
+    assert runpy.run_path(ROOT / "scripts" / "time_limit.py")["main"](0.5, ["sh", "-c", command]) == status
+
+
+@pytest.mark.parametrize(
+    ("solver", "requeued"),
+    [('rm "${!#}"; exit 137', True), ('rm "${!#}"; exit 4', True), ("exit 2", False), ("exit 0", False)],
+)
+def test_requeueing_needs_neither_a_signal_nor_the_launchers_status(tmp_path, solver, requeued):
+    """The launcher ignores SIGUSR1. Its last argument is the stop file."""
+    warning = 'trap "" USR1; kill -USR1 $PPID; until [[ -e ${!#} ]]; do sleep 0.05; done'
+    (tmp_path / "launcher").write_text(f"sleep 0.2; {warning}; {solver}")
+    site = "launcher=(bash launcher); load_environment() { :; }; scontrol() { touch requeued; }"
+    (tmp_path / "site.sh").write_text(site)
+    environment = {"LRSG_SLURM": ROOT / "slurm", "LRSG_SITE": tmp_path / "site.sh", "PATH": os.defpath}
+    environment |= {"SLURM_JOB_ID": "7", "SLURM_NTASKS": "2"}
+    command = ["bash", ROOT / "slurm" / "requeue.sbatch", "checkpoint", "diffusion"]
+    subprocess.run(command, env=environment, cwd=tmp_path, capture_output=True, timeout=60)
+    assert (tmp_path / "requeued").exists() == requeued and not list(tmp_path.glob("checkpoint*"))
+
+
 def test_a_foreign_folder_is_not_overwritten(checkout):
     (checkout / ".venv/lib").mkdir(parents=True)
     assert script(checkout, "setup").returncode == 2
