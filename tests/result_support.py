@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 from scipy import stats
 
-from lrsg_mpi import Beta, Dirichlet, Mesh, Normal, PDEProblem, PointValue, Term, Uniform
+from lrsg_mpi import Beta, Dirichlet, Flux, MatrixProblem, Mesh, Normal, PDEProblem, PointValue, Term, Uniform
 from lrsg_mpi.backends.group import Group
 from lrsg_mpi.options import Options
 from lrsg_mpi.problems.discretisation import LinearOutput, Separated
@@ -105,3 +105,50 @@ def rod_solution(x, left, right, load):
 
     flux = (1 + load * integral(1, 2)) / integral(1, 1)
     return 1 + flux * integral(x, 1) - load * integral(x, 2)
+
+
+def slab(cells=(4, 2), *, wall=0.0, low=0.01, degree=None):
+    """u = wall + x / k, with k uniform on [low, 1]. The quantity `end` is at x = 1."""
+    return PDEProblem(
+        Mesh.box([[0, 1], [0, 1]], list(cells)),
+        diffusion=0,
+        terms=[Term("k", 1.0, Uniform(low, 1))],
+        boundary={"left": Dirichlet(wall), "right": Flux(1)},
+        quantities=[PointValue("end", [1, 0.5])],
+        degree=degree,
+    )
+
+
+def clay_walls(cells, *, wall=0.0, degree=None):
+    """Sand between two walls that conduct 1e8 times less. The second conducts 1 + `clay` times the first."""
+    return PDEProblem(
+        Mesh.box([[0, 1], [0, 1]], cells),
+        diffusion="where(0.2 < x < 0.3 or 0.5 < x < 0.8, 1e-12, 1e-4)",
+        terms=[Term("clay", "where(0.5 < x < 0.8, 1e-12, 0)", Uniform(-0.5, 0.5))],
+        boundary={"left": Dirichlet(wall), "right": Dirichlet(wall + 1)},
+        quantities=[PointValue("head", [0.4, 0.5])],
+        degree=degree,
+    )
+
+
+def clay_head(clay):
+    """Above the left wall's, from layers in series."""
+    return (0.1 + 3e-9) / (0.1 + 0.3 / (1 + clay) + 6e-9)
+
+
+def penalised(refinements, degree=None):
+    """A MatrixProblem with u = 20 held by penalty rows, the number of a far row, and its value for y1."""
+    import skfem
+    from skfem.helpers import dot, grad
+    from skfem.models import laplace, unit_load
+
+    basis = skfem.Basis(skfem.MeshTri().refined(refinements), skfem.ElementTriP1())
+    left = skfem.BilinearForm(lambda u, v, w: 0.3 * (w.x[0] < 0.5) * dot(grad(u), grad(v))).assemble(basis)
+    whole, load, held = laplace.assemble(basis), 100 * unit_load.assemble(basis), basis.doflocs[0] == 0
+    wall, row = 20.0 * held, int(np.argmax(basis.doflocs[0] - basis.doflocs[1]))
+
+    def truth(y):
+        return skfem.solve(*skfem.condense(whole + y * left, load, x=wall, D=np.flatnonzero(held)))[row]
+
+    matrix, rhs = skfem.penalize(whole, load, x=wall, D=np.flatnonzero(held))
+    return MatrixProblem([matrix, left], rhs, degree=degree), row, np.vectorize(truth)

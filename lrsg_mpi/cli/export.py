@@ -29,7 +29,7 @@ def _realisations(result: "Result", args: Namespace) -> dict[str, Array]:
     from lrsg_mpi.backends.memory import require_memory
     from lrsg_mpi.results.parameters import draw, require_chaos
 
-    rows = None if args.parameters is None else common.given_parameters(result, args)
+    rows = None if args.parameters is None else common.given_parameters(result, args).rows
     count = (args.samples or 0) if rows is None else len(rows)
     if not whole_number("The number of realisations", count, 0, MAX_REALISATIONS):
         return {}

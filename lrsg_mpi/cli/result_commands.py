@@ -7,7 +7,6 @@ from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-from lrsg_mpi.arrays import Array
 from lrsg_mpi.backends.group import Group
 from lrsg_mpi.cli.pipes import reader_may_leave
 from lrsg_mpi.errors import InputError
@@ -15,6 +14,7 @@ from lrsg_mpi.storage.files import check_writable
 from lrsg_mpi.text import PathLike, printable
 
 if TYPE_CHECKING:
+    from lrsg_mpi.readers.parameter_csv import ParameterTable
     from lrsg_mpi.results.quantity import Quantity
     from lrsg_mpi.results.result import Result
 
@@ -82,37 +82,50 @@ def named_quantities(result: "Result", args: Namespace) -> list["Quantity"]:
     return list(chosen.values())
 
 
+def _name_of_node(result: "Result", node: int) -> str:
+    points = result.record.points
+    return f"u[{node}]" if points is None else f"u({', '.join(f'{x:.6g}' for x in points[node])})"
+
+
+def most_uncertain_node(result: "Result") -> int:
+    node = int(result.variance.argmax())
+    name = _name_of_node(result, node)
+    say(f"note: using {name}, where the variance is largest. Choose another with --point or --node.")
+    return node
+
+
 def default_quantities(result: "Result") -> list["Quantity"]:
     """The problem's own, or else the value where the variance is largest."""
     if result.quantities:
         return list(result.quantities.values())
-    node = int(result.variance.argmax())
-    quantity, points = result.at([node])[0], result.record.points
-    if points is not None:
-        quantity.name = f"u({', '.join(f'{x:.6g}' for x in points[node])})"
-    say(f"note: using {quantity.name}, where the variance is largest. Choose another with --point or --node.")
+    node = most_uncertain_node(result)
+    [quantity] = result.at([node])
+    quantity.name = _name_of_node(result, node)
     return [quantity]
 
 
-def given_parameters(result: "Result", args: Namespace) -> Array:
-    """The rows of `--parameters`."""
+def given_parameters(result: "Result", args: Namespace, *, exact: bool = False) -> "ParameterTable":
+    """The table of `--parameters`. `exact` solves are right outside the variables' ranges too."""
     from lrsg_mpi.readers.parameter_csv import read_parameters
-    from lrsg_mpi.results.parameters import range_warnings, require_chaos, require_germs
+    from lrsg_mpi.results.parameters import EXTRAPOLATES, range_warnings, require_chaos, require_germs
 
     if args.samples is not None:
         raise InputError("--samples draws parameters and --parameters reads them. Give only one.")
     chaos = require_chaos(result.chaos, "--parameters")
     table = read_parameters(args.parameters, result.variable_names, args.decimal)
-    if table.ignored:
-        say(f"note: {args.parameters}: ignoring columns that name no variable: {', '.join(table.ignored)}")
+    units = [
+        f"{name} in {unit}" for name, unit in zip(result.variable_names, table.units, strict=True) if unit
+    ]
+    if units:
+        say(f"note: {args.parameters} gives {', '.join(units)}. Nothing is converted to the problem's units.")
     if table.ends_with_totals:
         say(
             f"warning: {args.parameters}: the last row is the sum of the others. If it is a total, remove it."
         )
     require_germs(chaos, table.rows)
     for message in range_warnings(chaos, table.rows):
-        say(f"warning: {message}")
-    return table.rows
+        say(f"warning: {message}" + ("" if exact else f" {EXTRAPOLATES}"))
+    return table
 
 
 def run_on_root(args: Namespace, group: Group, work: Callable[["Result", Namespace], None]) -> int:

@@ -3,24 +3,33 @@
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
+from itertools import repeat
 from typing import TextIO
 
 from lrsg_mpi.arrays import Array
 
+_SIGNED_NUMBER = re.compile(r"[+-][0-9]*[.,]?[0-9]+(?:[eE][+-]?[0-9]+)?")
 
-def _as_text(name: str) -> str:
+
+def _cell(text: str) -> str:
     """Spreadsheets run a cell that starts like a formula, also if it is quoted."""
-    start = unicodedata.normalize("NFKC", name).lstrip()
-    return f"'{name}" if start.startswith(("=", "+", "-", "@", "'")) or name[:1] in "\t\r\n" else name
-
-
-def write_table(stream: TextIO, names: Sequence[str], blocks: Iterable[Array]) -> None:
-    """Comma-separated values with decimal points and every digit."""
+    start = unicodedata.normalize("NFKC", text).lstrip()
+    runs = start.startswith(("=", "+", "-", "@", "'")) or text.startswith(("\t", "\r", "\n"))
+    if runs and not _SIGNED_NUMBER.fullmatch(text):
+        text = f"'{text}"
     # Also quoted for a spreadsheet that splits at semicolons or tabs, and would find a formula behind one.
-    cells = [
-        '"' + n.replace('"', '""') + '"' if re.search(r'^ |[,;"\t\r\n]', n) else n
-        for n in map(_as_text, names)
-    ]
-    stream.write(",".join(cells) + "\n")
+    return '"' + text.replace('"', '""') + '"' if re.search(r'^ |[,;"\t\r\n]', text) else text
+
+
+def write_table(
+    stream: TextIO,
+    names: Sequence[str],
+    blocks: Iterable[Array],
+    texts: Iterable[Sequence[str]] | None = None,
+) -> None:
+    """Comma-separated values with decimal points and every digit. `texts` has more cells for each row."""
+    stream.write(",".join(map(_cell, names)) + "\n")
+    endings = repeat("") if texts is None else ("".join(f",{_cell(text)}" for text in row) for row in texts)
     for block in blocks:
-        stream.write("".join(",".join(map(repr, row)) + "\n" for row in block.tolist()))
+        lines = (",".join(map(repr, row)) + next(endings) + "\n" for row in block.tolist())
+        stream.write("".join(lines))

@@ -46,9 +46,11 @@ def right_digits(value: float | None, error: float | None, most: int = 6) -> str
 
 def interval_cells(value: float, error: float, low: float, high: float) -> tuple[str, str]:
     """A value and its interval, to the first digit of the standard error."""
+    if math.isnan(low):
+        return f"{value:.6g}", "-"
     if not error > 0:
         return f"{value:.6g}", f"{low:.6g} to {high:.6g}"
-    place = math.floor(math.log10(error))
+    place = math.floor(math.log10(max(error, 1e-12 * abs(value))))
     outwards = math.floor(low / 10.0**place) * 10.0**place, math.ceil(high / 10.0**place) * 10.0**place
     return _to_place(value, place), " to ".join(_to_place(end, place) for end in outwards)
 

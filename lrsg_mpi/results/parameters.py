@@ -12,8 +12,9 @@ from lrsg_mpi.errors import InputError
 from lrsg_mpi.stochastic.chaos import Chaos, Variable
 
 MAX_SAMPLES = 10**9
+EXTRAPOLATES = "The surrogate extrapolates there."
 _DRAWN_VALUES = 2**18
-_FAR = 8.0  # standard deviations of the germ
+_FAR = 8.0  # standard deviations
 
 
 def require_chaos(chaos: Chaos | None, what: str) -> Chaos:
@@ -64,8 +65,11 @@ def draw(chaos: Chaos, count: int, seed: int) -> Iterator[Array]:
     return (block(min(step, count - start)) for start in range(0, count, step))
 
 
-def parameter_rows(chaos: Chaos, parameters: Any) -> Array:
-    """A user's parameters as an array with the variables along its last axis. Warns of extrapolation."""
+def parameter_rows(chaos: Chaos, parameters: Any, *, exact: bool = False) -> Array:
+    """A user's parameters as an array with the variables along its last axis.
+
+    Warns where the surrogate would extrapolate, unless they are for `exact` solves.
+    """
     names = [variable.name for variable in chaos.variables]
     wanted = f"one number for each of the {len(names)} variables ({', '.join(names)})"
     if isinstance(parameters, Mapping) and set(parameters) != set(names):
@@ -84,8 +88,8 @@ def parameter_rows(chaos: Chaos, parameters: Any) -> Array:
     if not np.isfinite(rows).all():
         raise InputError("The parameters hold a value that is not finite. Remove that row.")
     require_germs(chaos, np.atleast_2d(rows))
-    for message in range_warnings(chaos, np.atleast_2d(rows)):
-        warnings.warn(message, RuntimeWarning, stacklevel=3)
+    for message in [] if exact else range_warnings(chaos, np.atleast_2d(rows)):
+        warnings.warn(f"{message} {EXTRAPOLATES}", RuntimeWarning, stacklevel=3)
     return rows
 
 
@@ -105,14 +109,16 @@ def range_warnings(chaos: Chaos, rows: Array) -> list[str]:
         law = variable.distribution
         low, high = law.support
         # An unbounded variable has no range, but a value this far out is a slip, such as a wrong unit.
-        low = low if np.isfinite(low) else float(law.value(np.array(-_FAR)))
-        high = high if np.isfinite(high) else float(law.value(np.array(_FAR)))
+        if law.has_normal_germ:
+            low, high = law.value(np.array([-_FAR, _FAR]))
+        low = low if np.isfinite(low) else law.expectation - _FAR * law.deviation
+        high = high if np.isfinite(high) else law.expectation + _FAR * law.deviation
         slack = 1e-6 * law.deviation
         outside = column[(column < low - slack) | (column > high + slack)]
         if len(outside):
             messages.append(
                 f"{variable.name} lies outside its range [{low:g}, {high:g}] in {len(outside)} of "
-                f"{len(column)} rows, first with {outside[0]:g}. The surrogate extrapolates there."
+                f"{len(column)} rows, first with {outside[0]:g}."
             )
     return messages
 

@@ -6,11 +6,12 @@ values (samples, columns) and with the rows of parameters. All processes hold th
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from lrsg_mpi.arrays import Array
+from lrsg_mpi.expressions.parser import Expression
 from lrsg_mpi.results.row_blocks import blocks
 
 
@@ -76,16 +77,18 @@ Response = Polynomial | Extreme | Formula
 
 def formula_of(text: str, earlier: Mapping[str, Response], variables: list[str], n_xi: int) -> Formula:
     """The formula `text`, which may name the `earlier` quantities and the variables."""
-    used = names_in(text, [*variables, *earlier])
+    used = set(_parsed(text, (*variables, *earlier)).names)
     operands = {name: response for name, response in earlier.items() if name in used}
     columns = {name: column for column, name in enumerate(variables) if name in used - operands.keys()}
     return Formula(text, operands, columns, n_xi)
 
 
-def names_in(text: str, known: list[str]) -> set[str]:
-    raise NotImplementedError
+@lru_cache(64)
+def _parsed(text: str, names: tuple[str, ...]) -> Expression:
+    return Expression(text, list(dict.fromkeys(names)), in_space=False)
 
 
 def formula_values(text: str, arguments: Mapping[str, Array], count: int) -> Array:
     """`count` values; NaN or infinite where the expression is."""
-    raise NotImplementedError
+    with np.errstate(all="ignore"):
+        return _parsed(text, tuple(arguments))(values=arguments) + np.zeros(count)

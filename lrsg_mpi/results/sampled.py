@@ -15,11 +15,10 @@ from lrsg_mpi.arrays import Array
 from lrsg_mpi.results import statistics
 from lrsg_mpi.results.parameters import sobol_rows
 from lrsg_mpi.results.responses import Response
+from lrsg_mpi.results.scramblings import SCRAMBLINGS, interleaved_rows, scatter_of
 from lrsg_mpi.results.surrogate import Surrogate
 from lrsg_mpi.stochastic.chaos import Chaos, Variable
 
-SCRAMBLINGS = 8
-_STUDENT_95 = 2.365  # for that many
 _SEED = 1
 
 
@@ -48,9 +47,7 @@ def points_per_scrambling(variables: int) -> int:
 
 @lru_cache(1)
 def fixed_rows(variables: tuple[Variable, ...]) -> Array:
-    """The parameter rows of all scramblings, one after the other."""
-    count = points_per_scrambling(len(variables))
-    return np.concatenate([sobol_rows(variables, count, _SEED, number) for number in range(SCRAMBLINGS)])
+    return interleaved_rows(variables, SCRAMBLINGS * points_per_scrambling(len(variables)), _SEED)
 
 
 def _fitted(inputs: Array, input_values: Array, values: Array) -> tuple[Array, Array]:
@@ -74,10 +71,9 @@ def sample_moments(response: Response, chaos: Chaos, input_values: Array) -> tup
         return Moments(float(values[0]), 0.0, 0.0, 0.0), values[0] * np.eye(1, chaos.size)[0]
     control, fit = _fitted(response.inputs, input_values, values)
     mean = control[0]
-    means = (values - fit).reshape(SCRAMBLINGS, -1).mean(axis=1)
-    excess = ((values - mean) ** 2 - (fit - mean) ** 2).reshape(SCRAMBLINGS, -1).mean(axis=1)
+    excess = (values - mean) ** 2 - (fit - mean) ** 2
     std = math.sqrt(max(control[1:] @ control[1:] + excess.mean(), 0.0))
-    mean_error, variance_error = (_STUDENT_95 * x.std(ddof=1) / SCRAMBLINGS**0.5 for x in (means, excess))
+    mean_error, variance_error = scatter_of(values - fit)[1], scatter_of(excess)[1]
     std_error = math.sqrt(std**2 + variance_error) - std
     projection = control + Surrogate(chaos).averages(values - fit, rows)
     projection[0] = mean
