@@ -64,6 +64,13 @@ def decode(data: bytes, source: object) -> str:
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
 
 
+def narrow_bytes(data: bytes) -> bytes:
+    """A file that may be binary in places. If it is text that an editor saved, then as plain UTF-8."""
+    if wide_encoding(data) or (b"\n" not in data and b"\0" not in data):
+        return decode(data, "The file").encode()
+    return data.removeprefix(codecs.BOM_UTF8)
+
+
 def read_text(path: PathLike, *, limit: int | None = None) -> str:
     """The text of a file of at most `limit` bytes; see `decode`."""
     return decode(read_bytes(path, limit=limit), path)

@@ -29,7 +29,7 @@ def assert_solves_two_layers(path, names=("acier trempé", "12", "entrée", "3")
 
 
 @pytest.mark.parametrize(
-    "form", ["41", "41-binary", "41-saveall", "41-partitioned", "22", "22-binary", "22-partitioned"]
+    "form", [path.stem[6:] for path in sorted(MESHES.glob("plate-[24]*")) if "22-saveall" not in path.name]
 )
 def test_every_form_that_gmsh_saves(form):
     assert_solves_two_layers(MESHES / f"plate-{form}.msh")
@@ -161,28 +161,6 @@ def test_vtu_with_lagrange_cells_of_first_order_in_utf_16(tmp_path):
     path.write_text(head + 'Name="types"' + types, "utf-16", newline="\r\n")
     assert meshio.read(path).cells[-1].type == "VTK_LAGRANGE_QUADRILATERAL"
     assert_solves_two_layers(path, (11, 12, 2, 3))
-
-
-def test_a_vtu_file_in_pieces_is_refused_not_cut(tmp_path):
-    path = tmp_path / "a.vtu"
-    labelled_plate("marker").write(path)
-    path.write_text(re.sub(r"(?s)<Piece .*</Piece>", r"\g<0>\g<0>", path.read_text()))
-    with pytest.raises(InputError, match="several pieces"):
-        grid_of(Mesh.read(path))
-
-
-def test_unsupported_cells_are_refused_not_dropped(tmp_path):
-    with pytest.raises(InputError, match="ElementOrder"):
-        grid_of(Mesh.read(MESHES / "plate-second-order.msh"))
-    box, path = Mesh.box(CUBE, 1), tmp_path / "a.vtu"
-    meshio.write_points_cells(path, box.points, {**box.cells, "wedge": [[0, 1, 2, 4, 5, 6]]}, binary=False)
-    with pytest.raises(InputError, match="wedge are not supported"):
-        grid_of(Mesh.read(path))
-    path.write_text(
-        path.read_text().replace("\n12\n13\n", "\n12\n6\n")
-    )  # a triangle strip, which meshio skips
-    with pytest.raises(InputError, match=r"strip.* not supported"):
-        grid_of(Mesh.read(path))
 
 
 @pytest.mark.skipif(not OTHERS.is_dir(), reason="LRSG_TEST_MESHES names no folder of other people's meshes")

@@ -146,14 +146,14 @@ def _readings(cell: str) -> dict[str, float]:
 def _read_table(lines: Sequence[str], names: Sequence[str], decimal: str | None) -> ParameterTable:
     first, delimiter = _find_header(lines, names)
     records = _records(lines, first, delimiter)
-    first_cells = [cell.strip() for cell in next(records)[1]]
+    first_cells = next(records)[1]
     header = _spaced_headings(first_cells) if delimiter == " " else first_cells
     columns = _columns(header, names)
     for name, found in zip(names, columns, strict=True):
         if len(found) > 1:
             raise InputError(f"the header on line {first + 1} has {name} twice. Remove one of the columns.")
     used = [found[0] for found in columns]
-    others = [i for i, cell in enumerate(header) if cell and i not in used]
+    others = [i for i, cell in enumerate(header) if cell.strip() and i not in used]
     units = [_unit(header[column], name) for name, column in zip(names, used, strict=True)]
     width = max(*used, *others, 0) + 1
 
@@ -163,7 +163,7 @@ def _read_table(lines: Sequence[str], names: Sequence[str], decimal: str | None)
     undecided: list[tuple[int, int, str]] = []  # position in `values`, line, cell
     for line, cells in records:
         cells = [cell.strip() for cell in cells]
-        if not any(cells) or cells in (header, first_cells):
+        if not any(cells) or cells == [cell.strip() for cell in first_cells]:
             continue
         if any(cells[width:]):
             raise InputError(
@@ -205,7 +205,7 @@ def _read_table(lines: Sequence[str], names: Sequence[str], decimal: str | None)
             )
         values[position] = readings[next(iter(marks))]
     rows = np.array(values).reshape(-1, len(names))
-    return ParameterTable(rows, tuple(units), tuple(header[i] for i in others), tuple(other_cells))
+    return ParameterTable(rows, tuple(units), tuple(header[i].strip() for i in others), tuple(other_cells))
 
 
 def read_parameters(path: PathLike, names: Sequence[str], decimal: str | None = None) -> ParameterTable:
