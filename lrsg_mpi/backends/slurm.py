@@ -6,9 +6,15 @@ inherits the variables of the shell's own step, with the address of a process ma
 
 import os
 import re
+import subprocess
+from contextlib import suppress
 
 _STEP = ("SLURM_STEP_ID", "SLURM_STEPID", "SLURM_STEP_NUM_TASKS", "SLURM_NODELIST", "SLURM_JOBID")
 _PMIX_OWNER = re.compile(r"slurm\.pmix\.(\d+\.\d+)")
+
+
+def _step() -> str:
+    return f"{os.environ.get('SLURM_JOB_ID')}.{os.environ.get('SLURM_STEP_ID')}"
 
 
 def _has_terminal() -> bool:
@@ -52,7 +58,7 @@ def misleading_variables() -> set[str]:
     """Those that describe a step whose tasks this process is not to work with."""
     if "SLURM_STEP_NUM_TASKS" not in os.environ or "OMPI_COMM_WORLD_SIZE" in os.environ:
         return set()
-    step = f"{os.environ.get('SLURM_JOB_ID')}.{os.environ.get('SLURM_STEP_ID')}"
+    step = _step()
     pmix_owner = _PMIX_OWNER.fullmatch(os.environ.get("PMIX_NAMESPACE", ""))
     if "MPI_LOCALRANKID" in os.environ:  # Hydra, inside the step, has set PMI's variables anew
         return _named("PMIX_") if pmix_owner else set()
@@ -62,3 +68,17 @@ def misleading_variables() -> set[str]:
     if re.fullmatch(r"\d+\.\d+", owner := os.environ.get("PMI_JOBID", "")) and owner != step:
         misleading |= _named("PMI_")
     return misleading
+
+
+def end_step() -> None:
+    """Cancel the step of which this process is a task, if any: srun leaves the others waiting by default."""
+    if "SLURM_STEP_ID" not in os.environ or {"OMPI_COMM_WORLD_SIZE", "MPI_LOCALRANKID"} & os.environ.keys():
+        return
+    with suppress(ImportError, OSError, subprocess.SubprocessError):
+        import psutil
+
+        with suppress(psutil.Error):
+            # Variables can be inherited; the title of the daemon above this process cannot.
+            titles = [" ".join(parent.cmdline()).strip() for parent in psutil.Process().parents()]
+            if f"slurmstepd: [{_step()}]" in titles and not _is_typed_or_batch():
+                subprocess.run(["scancel", _step()], capture_output=True, timeout=30, check=False)

@@ -8,6 +8,8 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
+from lrsg_mpi.backends import slurm
+
 # A launcher takes up to two seconds to end a job after its first exit.
 TURN_SECONDS = 3.0
 _GATHER_SECONDS = 1.0  # for the host's other processes to meet the same fault
@@ -35,6 +37,7 @@ def turn_to_speak(rank: int) -> Iterator[bool]:
     On each host one process wins a file lock. Hosts then take turns, in groups that double in size: the
     first to speak exits, and the launcher ends the job before the next one's turn.
     """
+    time.sleep(_GATHER_SECONDS if rank else 0)  # so that rank 0 speaks, if it fails too
     with ExitStack() as stack:
         speaks = True
         with suppress(OSError):  # without locks, several messages are better than none
@@ -47,5 +50,7 @@ def turn_to_speak(rank: int) -> Iterator[bool]:
                 speaks = False
         # The others stay until the winner has spoken, since their exit would end the job.
         turns = _host_number(rank).bit_length() + (not speaks)
-        time.sleep(TURN_SECONDS * turns + _GATHER_SECONDS)
+        time.sleep(TURN_SECONDS * turns + (1 if rank else 2) * _GATHER_SECONDS)
         yield speaks
+    if speaks and (rank > 0 or os.environ.get("SLURM_STEP_NUM_NODES", "1") != "1"):
+        slurm.end_step()
