@@ -1,5 +1,7 @@
 """Seeded property tests of the kernels and of the operator, against dense algebra."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -11,7 +13,7 @@ from lrsg_mpi import Diffusion, Tensor
 from lrsg_mpi.backends.group import Group
 from lrsg_mpi.backends.serial import SerialBackend
 from lrsg_mpi.kernels import loops
-from lrsg_mpi.linalg import chaos_rows
+from lrsg_mpi.linalg import chaos_rows, window
 from lrsg_mpi.linalg.bases import complement, spatial_complement
 from lrsg_mpi.linalg.blocks import Workspace
 from lrsg_mpi.linalg.direct import factorise
@@ -44,9 +46,10 @@ def cases(draw):
 def test_exact_residual(case):
     operator, solution, rhs, image, _ = case
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(chaos_rows, "_PIECE_BYTES", 1)  # so that the window wraps round
-        patch.setattr(chaos_rows, "_WINDOW_BYTES", 1)
-        residual = operator.relative_residual(solution)
+        patch.setattr(chaos_rows, "_LARGEST_PIECE_BYTES", 1)  # so that the window wraps round
+        patch.setattr(window, "_WINDOW_BYTES", 1)
+        assert np.allclose(np.vstack([rows.copy() for _, rows in operator.image(solution)]), image)
+    residual = operator.relative_residual(solution)
     assert residual == pytest.approx(np.linalg.norm(rhs - image) / np.linalg.norm(rhs), rel=1e-12)
     full = np.empty_like(image)
     operator.chaos_rows.apply(solution.y @ solution.z.T, full)
@@ -54,9 +57,10 @@ def test_exact_residual(case):
 
 
 @seeded
-@given(cases())
-def test_tensor_products_and_singular_values(case):
+@given(cases(), st.sampled_from([{"links": 10**12}, {"supports": 10**18}]))
+def test_tensor_products_and_singular_values(case, dear_route):
     operator, solution, rhs, image, rng = case
+    operator.costs = replace(operator.costs, **dear_route)
     tensor, dense = residual_tensor(operator, solution), rhs - image
     right, left = rng.standard_normal((operator.n_xi, 5)), rng.standard_normal((operator.rows, 3))
     assert np.allclose(tensor.times(right), dense @ right)
@@ -67,8 +71,10 @@ def test_tensor_products_and_singular_values(case):
     products = inner_products([tensor, Tensor(operator, [operator.rhs])], operator.group)
     assert products[0, 1] == pytest.approx(np.vdot(dense, rhs), abs=1e-8)
     some = np.unique(rng.integers(operator.rows, size=7))
-    rows = operator.coupled_rows(some, solution.y, operator.couplings(solution.z, right))
-    assert np.allclose(rows, (image @ right)[some], atol=1e-4 * (1 + np.abs(image @ right).max()))
+    sampled = operator.sampled(RowSample(some, np.ones(len(some))))
+    sampled.costs = operator.costs
+    rows = residual_tensor(sampled, solution).times(right, np.float32)
+    assert np.allclose(rows, (dense @ right)[some], atol=1e-4 * (1 + np.abs(image @ right).max()))
 
 
 @pytest.mark.parametrize("width", [1, 15, 16, 17, 40])

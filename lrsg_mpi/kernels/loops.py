@@ -70,6 +70,33 @@ def stack_products(indptr: Array, indices: Array, values: Array, x: Array, out: 
 
 
 @kernel
+def sum_rows(indptr: Array, values: Array, total: Array, largest: Array) -> None:
+    """The sum, and the largest size, of the entries in each row of each K_l."""
+    for row in range(len(indptr) - 1):
+        for term in range(np.uintp(values.shape[1])):
+            total[row, term] = largest[row, term] = 0
+        for entry in range(indptr[row], indptr[row + 1]):
+            for term in range(np.uintp(values.shape[1])):
+                total[row, term] += values[entry, term]
+                largest[row, term] = max(largest[row, term], abs(values[entry, term]))
+
+
+@kernel
+def diagonal_risks(values: Array, entries: Array, bounds: Array, out: Array) -> None:
+    """The 1-, 2- and largest norm of `bounds[l] K_l[i, i]` over l > 0, as shares of `K_0[i, i]`."""
+    for row in range(len(entries)):
+        diagonal = values[entries[row]]
+        total = squares = largest = 0.0
+        scale = 1 / max(abs(diagonal[0]), 1e-300)
+        for term in range(np.uintp(1), np.uintp(len(diagonal))):
+            spread = abs(diagonal[term]) * bounds[term] * scale
+            total, squares = total + spread, squares + spread * spread
+            largest = spread if spread > largest else largest
+        out[0, row] = min(total, 1e300) if diagonal[0] > 0 else 1e300
+        out[1, row], out[2, row] = min(squares, 1e300), min(largest, 1e300)
+
+
+@kernel
 def factor_ilu(indptr: Array, indices: Array, data: Array, diagonal: Array, position: Array) -> None:
     """ILU(0) in place. Columns ascend in each row; `position` is work space filled with -1."""
     for row in range(len(diagonal)):
@@ -99,18 +126,25 @@ def copy_columns(source: Array, first: int, target: Array, place: int) -> None:
 
 
 @kernel
-def row_squares(block: Array, columns: int, out: Array) -> float:
-    """`out` takes each row's squared norm in the first `columns`. Returns the squares of all the others."""
-    rest = 0.0
-    for row in range(len(out)):
+def row_squares(block: Array, columns: int, out: Array) -> None:
+    """`out[0]` takes each row's squared norm in the first `columns`, and `out[1]` that in the others."""
+    for row in range(out.shape[1]):
         first = second = block.dtype.type(0)
         for column in range(np.uintp(columns)):
             first += block[row, column] ** 2
         for column in range(np.uintp(columns), np.uintp(block.shape[1])):
             second += block[row, column] ** 2
-        out[row] = first
-        rest += second
-    return rest
+        out[0, row], out[1, row] = first, second
+
+
+@kernel
+def block_dot(a: Array, b: Array, columns: int) -> float:
+    """The Frobenius product of the first `columns` of two blocks, in double precision."""
+    total = 0.0
+    for row in range(len(a)):
+        for column in range(np.uintp(columns)):
+            total += np.float64(a[row, column]) * b[row, column]
+    return total
 
 
 @kernel

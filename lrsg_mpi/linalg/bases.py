@@ -1,10 +1,15 @@
 """Orthonormal bases, in the chaos space and in space."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.backends.group import Group
 from lrsg_mpi.linalg.lowrank import LowRank
+
+_SMALLEST_LENGTH = 1e-100  # whose square is safe
+_WORST_CONDITION = 1e4  # whose square a second pass still mends
 
 
 def triangular_factor(matrix: Array) -> Array:
@@ -15,10 +20,22 @@ def triangular_factor(matrix: Array) -> Array:
 def complement(basis: Array, candidates: Array) -> Array:
     """Orthonormal columns, one for each candidate, that extend the orthonormal `basis` towards them."""
     for _ in range(2):
-        candidates = np.linalg.qr(candidates - basis @ (basis.T @ candidates))[0]
+        candidates = _orthonormalised(candidates - basis @ (basis.T @ candidates))
     if np.abs(basis.T @ candidates).max(initial=0) > 1e-13:  # some candidates lay in the basis
         candidates = np.linalg.qr(np.hstack([basis, candidates]))[0][:, basis.shape[1] :]
     return np.ascontiguousarray(candidates)
+
+
+def _orthonormalised(columns: Array) -> Array:
+    """Q of a QR factorisation. Cholesky's way is all GEMMs, and serves well-conditioned columns."""
+    gram = columns.T @ columns
+    lengths = np.sqrt(np.diag(gram))
+    if lengths.size and _SMALLEST_LENGTH < lengths.min() <= lengths.max() < 1 / _SMALLEST_LENGTH:
+        with suppress(np.linalg.LinAlgError):
+            inverse = np.linalg.inv(np.linalg.cholesky(gram / lengths / lengths[:, None]))
+            if np.abs(inverse).max() < _WORST_CONDITION:
+                return columns @ (inverse / lengths).T
+    return np.linalg.qr(columns)[0]
 
 
 def random_complement(basis: Array, count: int, seed: int) -> Array:
@@ -47,5 +64,8 @@ def _whitening(gram: Array, smallest: float, group: Group) -> Array:
 
 
 def with_orthonormal_z(solution: LowRank, group: Group) -> LowRank:
+    """The same matrix; `solution` itself if its z is orthonormal already."""
+    if not group.max(np.abs(solution.z.T @ solution.z - np.eye(solution.rank)).max(initial=0)) > 1e-13:
+        return solution
     z, triangle = group.decide(lambda: list(np.linalg.qr(solution.z)))
     return LowRank(solution.y @ triangle.T, z)

@@ -6,6 +6,8 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from lrsg_mpi.arrays import Array
+from lrsg_mpi.kernels.dense_loops import panel_products
+from lrsg_mpi.kernels.lanes import LANES
 
 _CACHE_LINE = 64
 _PIECE_BYTES = 2**19
@@ -25,10 +27,30 @@ def pieces(rows: int, row_bytes: int, least: int = 256) -> Iterator[slice]:
     return (slice(start, min(start + step, rows)) for start in range(0, rows, step))
 
 
-def add_product(out: Array, left: Array, right: Array) -> None:
-    """`out += left @ right` in right's precision, without a temporary of out's size."""
+def in_panels(matrix: Array) -> Array:
+    """`matrix` as `panel_products` reads it: LANES columns at a time, padded with zeros."""
+    rows, columns = matrix.shape
+    whole, chunks = columns // LANES, -(-columns // LANES)
+    panels = allocate(chunks * rows, LANES, matrix.dtype).reshape(chunks, rows, LANES)
+    panels[:whole] = matrix[:, : whole * LANES].reshape(rows, whole, LANES).transpose(1, 0, 2)
+    panels[whole:, :, : columns % LANES] = matrix[:, whole * LANES :]
+    return panels
+
+
+def write_product(out: Array, left: Array, right: Array, *, add: bool = False) -> None:
+    """`out = left @ right`, or `+=`, in right's precision. left may have spare rows and columns."""
+    if out.flags.c_contiguous and left.flags.c_contiguous:
+        rows = np.arange(len(out), dtype=np.uint32)
+        panel_products(left, rows, in_panels(right), out, rows, 0, add)
+        return
     for piece in pieces(len(out), right.shape[1] * right.itemsize):
-        out[piece] += np.dot(left[piece].astype(right.dtype, copy=False), right)
+        product = left[piece, : len(right)].astype(right.dtype, copy=False) @ right
+        out[piece] = out[piece] + product if add else product
+
+
+def add_product(out: Array, left: Array, right: Array) -> None:
+    """`out += left @ right`, without a temporary of out's size."""
+    write_product(out, left, right, add=True)
 
 
 def multiply_in_place(block: Array, square: Array) -> None:

@@ -4,21 +4,25 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import DTypeLike
 
 from lrsg_mpi.arrays import Array
-from lrsg_mpi.kernels.chaos_loops import chaos_products, place_rows
+from lrsg_mpi.kernels.chaos_loops import chaos_products
+from lrsg_mpi.kernels.dense_loops import BATCH
 from lrsg_mpi.kernels.lanes import LANES
 from lrsg_mpi.kernels.loops import TERM_GROUP
 from lrsg_mpi.linalg.blocks import allocate
 from lrsg_mpi.linalg.sparse import Pattern
+from lrsg_mpi.linalg.window import Window
 
 _PIECE_BYTES = 2**20
-_WINDOW_BYTES = 2**26
+_LARGEST_PIECE_BYTES = 2**26  # up to here a piece is a whole batch of the GEMM, although it leaves the cache
 
 
 def row_pieces(rows: int, n_xi: int) -> list[slice]:
     """The slices in which rows of length n_xi are produced."""
-    step = min(max(_PIECE_BYTES // (8 * n_xi * LANES), 1) * LANES, 1024)
+    batches = min(max(_PIECE_BYTES // (8 * n_xi * BATCH), 1), 10)
+    step = min(batches * BATCH, max(_LARGEST_PIECE_BYTES // (8 * n_xi * LANES), 1) * LANES)
     return [slice(start, min(start + step, rows)) for start in range(0, rows, step)]
 
 
@@ -57,7 +61,8 @@ class ChaosRows:
             weights,
         )
         depth = int(np.diff(pattern.indptr).max(initial=1))
-        sizes = (depth * len(parts), depth * LANES, chunks * LANES + 1)
+        stride = len(parts) + -len(parts) % LANES + 1  # odd, so that stencils spread over the cache's sets
+        sizes = (depth * stride, depth * LANES, chunks * LANES + 1)
         self._work = np.zeros((depth, LANES), np.int64), *(allocate(size, LANES) for size in sizes)
 
     def _products(self, indptr: Array, slots: Array, u: Array, chunk_rows: int, out: Array) -> None:
@@ -68,40 +73,14 @@ class ChaosRows:
         self._pattern.halo.exchange(u)
         self._products(self._pattern.indptr, self._pattern.indices, u, 0, out)
 
-    def of_factors(self, y: Array, z: Array) -> Iterator[Array]:
-        """The operator on `y z^T`, in the slices of `row_pieces`. y has its ghost rows; blocks are reused.
-
-        Rows of `y z^T` are formed as the stencils first need them, in a window that moves with the band.
-        """
-        indptr, indices = self._pattern.indptr, self._pattern.indices
+    def of_factors(self, y: Array, z: Array, dtype: DTypeLike = np.float64) -> Iterator[Array]:
+        """The operator on `y z^T`, in the slices of `row_pieces`. y has its ghost rows; blocks are reused."""
         slices = row_pieces(self._pattern.rows, self._n_xi)
         if not slices:
             return
-        width = -(-self._n_xi // LANES) * LANES
-        zt = np.zeros((z.shape[1], width))
-        zt[:, : self._n_xi] = z.T
-        # Chunk by chunk, so that writing and reading the window both run through memory in order.
-        zt = np.ascontiguousarray(zt.reshape(z.shape[1], width // LANES, LANES).transpose(1, 0, 2))
-        most = min(max(int(indptr[piece.stop] - indptr[piece.start]) for piece in slices), len(y))
-        middle = indices[indptr[slices[len(slices) // 2].start] : indptr[slices[len(slices) // 2].stop]]
-        band = int(np.ptp(middle[middle < self._pattern.rows]))
-        capacity = 2 * most + min(band, _WINDOW_BYTES // (8 * width))
-        window = allocate(capacity, width).reshape(-1, capacity, LANES)
-        out = allocate(slices[0].stop, self._n_xi)
-        # When each row entered the window, on a clock that counts the window's places.
-        entered = np.full(len(y), -2 * capacity, dtype=np.int64)
-        missing, slots = np.empty(most, dtype=np.int64), np.empty(len(indices), dtype=np.uint32)
-        clock = 0
+        window, out = Window(self._pattern, slices, y, z), allocate(slices[0].stop, self._n_xi, dtype)
         for piece in slices:
-            if clock % capacity + most > capacity:
-                clock += -clock % capacity
-            entries = slice(indptr[piece.start], indptr[piece.stop])
-            count = place_rows(indices[entries], entered, clock, most, capacity, missing, slots[entries])
-            count = int(count)
-            np.matmul(y[missing[:count], : z.shape[1]], zt, out=window[:, clock % capacity :][:, :count])
-            clock += count
-            rows = out[: piece.stop - piece.start]
-            self._products(
-                indptr[piece.start : piece.stop + 1], slots, window.reshape(-1, LANES), capacity, rows
-            )
+            window.move_to(piece)
+            indptr, rows = self._pattern.indptr[piece.start : piece.stop + 1], out[: piece.stop - piece.start]
+            self._products(indptr, window.slots, window.block, window.capacity, rows)
             yield rows

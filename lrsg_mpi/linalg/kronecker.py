@@ -1,8 +1,14 @@
-"""The operator `U -> sum_l K_l U G_l^T` on low-rank arguments."""
+"""The operator `U -> sum_l K_l U G_l^T` on low-rank arguments.
+
+There are two routes to `A(y z^T)`. The dense one multiplies each `K_l y` by a small matrix, at a cost of
+terms times rank for each column wanted. The sparse one forms rows of `y z^T` and applies the G_l as they
+are, at a cost that grows with n_xi but not with the rank's square. Each product takes the cheaper.
+"""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from copy import copy
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -11,62 +17,70 @@ from numpy.typing import DTypeLike
 
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.backends.backend import Backend
-from lrsg_mpi.kernels import loops
 from lrsg_mpi.linalg.bases import triangular_factor
 from lrsg_mpi.linalg.blocks import allocate, pieces
 from lrsg_mpi.linalg.chaos_rows import ChaosRows, row_pieces
+from lrsg_mpi.linalg.costs import Costs
 from lrsg_mpi.linalg.lowrank import LowRank
+from lrsg_mpi.linalg.row_sample import RowSample
 from lrsg_mpi.linalg.sparse import Pattern
+from lrsg_mpi.linalg.spatial import SpatialTerms
 from lrsg_mpi.linalg.system import KroneckerSystem
+
+Pieces = Iterator[tuple[slice, Array]]  # local rows, and a block of them that the next piece may overwrite
 
 
 class KroneckerOperator:
     """A system on its backend. Methods that take spatial blocks are collective."""
 
     def __init__(self, system: KroneckerSystem, backend: Backend) -> None:
-        self.system = system
         self.backend = backend
         self.group = backend.group
-        self.rows, self.n_xi, self.terms = system.rows, system.n_xi, len(system.stochastic)
-        self.offsets = self.group.offsets(self.rows)
+        self.offsets = self.group.offsets(system.rows)
         self.all_rows = int(self.offsets[-1])
-        self.pattern = Pattern.distribute(system.indptr, system.indices, self.offsets, backend)
-        self.halo = self.pattern.halo
-        self._take_rhs(system)
+        pattern = Pattern.distribute(system.indptr, system.indices, self.offsets, backend)
+        self.halo = pattern.halo
+        self.pulse: Callable[[float], None] = lambda share: None  # hears how far a long pass has come
+        self._take(system, SpatialTerms(pattern, system.values))
+        self.rhs_norm = self._norm_of_rhs()
+
+    def _take(self, system: KroneckerSystem, spatial: SpatialTerms) -> None:
+        self.system, self.spatial, self.pattern = system, spatial, spatial.pattern
+        self.rows, self.n_xi, self.terms = system.rows, system.n_xi, len(system.stochastic)
+        self.rhs = LowRank(system.rhs_y, system.rhs_z)
+        self.costs = Costs.of(system, spatial.filled_share)
+        vars(self).pop("chaos_rows", None)
 
     def in_basis(self, system: KroneckerSystem) -> "KroneckerOperator":
         """The operator of another system on the same pattern, which shares this one's halo."""
-        other = copy(self)
-        for name in (
-            "chaos_rows",
-            "stochastic_rows",
-            *(["_present"] * (system.values is not self.system.values)),
-        ):
-            vars(other).pop(name, None)
-        other.system, other.n_xi, other.terms = system, system.n_xi, len(system.stochastic)
-        other._take_rhs(system)
+        other, same_terms = copy(self), system.values is self.system.values
+        other._take(system, self.spatial if same_terms else SpatialTerms(self.pattern, system.values))
+        vars(other).pop("stochastic_rows", None)
+        other.rhs_norm = other._norm_of_rhs()
         return other
 
-    def _take_rhs(self, system: KroneckerSystem) -> None:
-        self.rhs = LowRank(system.rhs_y, system.rhs_z)
-        triangle = triangular_factor(system.rhs_z)
+    def sampled(self, sample: RowSample) -> "KroneckerOperator":
+        """The operator whose rows, and right-hand side, are the sample's. It takes the same y as this one."""
+        if len(sample.rows) == self.rows:
+            return self
+        other, spatial = copy(self), self.spatial.sampled(sample)
+        vars(other)["stochastic_rows"] = self.stochastic_rows
+        indptr, indices, rhs_y = spatial.pattern.indptr, spatial.pattern.indices, sample.of(self.rhs.y)
+        system = replace(self.system, indptr=indptr, indices=indices, values=spatial.values, rhs_y=rhs_y)
+        other._take(system, spatial)
+        other.costs = replace(other.costs, rows_formed=other.costs.stencil)
+        return other
+
+    def _norm_of_rhs(self) -> float:
+        triangle, squares = triangular_factor(self.rhs.z), 0.0
         with np.errstate(over="ignore"):  # the driver refuses such sizes
-            self.rhs_norm = math.sqrt(self.group.total(np.square(system.rhs_y @ triangle.T).sum()))
+            for piece in pieces(self.rows, 8 * self.rhs.rank):
+                squares += float(np.square(self.rhs.y[piece] @ triangle.T).sum())
+        return math.sqrt(self.group.total(squares))
 
     @cached_property
     def chaos_rows(self) -> ChaosRows:
         return ChaosRows(self.pattern, self.system.values, self.system.stochastic)
-
-    def stochastic_sum(self, weights: Array) -> sp.csr_matrix:
-        """`sum_l weights[l] G_l`."""
-        return sum(weight * matrix for weight, matrix in zip(weights, self.system.stochastic, strict=True))
-
-    def couplings(self, z: Array, test: Array) -> Array:
-        """The matrices `C_l = (G_l z)^T test`, for which `A(y z^T) test = sum_l K_l y C_l`."""
-        result = np.empty((self.terms, z.shape[1], test.shape[1]))
-        for term, (support, rows) in enumerate(self.stochastic_rows):
-            result[term] = (rows @ z).T @ test[support]
-        return result
 
     @cached_property
     def stochastic_rows(self) -> list[tuple[Array, sp.csr_matrix]]:
@@ -77,84 +91,95 @@ class KroneckerOperator:
             for support, matrix in zip(supports, self.system.stochastic, strict=True)
         ]
 
+    def stochastic_sum(self, weights: Array) -> sp.csr_matrix:
+        """`sum_l weights[l] G_l`."""
+        parts = self.system.stochastic
+        data = np.concatenate([weight * part.data for weight, part in zip(weights, parts, strict=True)])
+        rows = np.concatenate([np.repeat(np.arange(self.n_xi), np.diff(part.indptr)) for part in parts])
+        columns = np.concatenate([part.indices for part in parts])
+        return sp.csr_matrix((data, (rows, columns)), shape=(self.n_xi, self.n_xi))
+
     def with_ghosts(self, y: Array) -> Array:
         """y with fresh ghost rows: y itself if every process left room for them, else a copy."""
         if self.group.any(len(y) != self.halo.extent or not y.flags.c_contiguous):
-            own, y = y[: self.rows], allocate(self.halo.extent, y.shape[1], y.dtype)
-            y[: self.rows] = own
+            own, y = y[: self.halo.rows], allocate(self.halo.extent, y.shape[1], y.dtype)
+            y[: len(own)] = own
         self.halo.exchange(y)
         return y
 
-    def _stacked(self, y: Array, dtype: DTypeLike) -> Iterator[tuple[slice, Array]]:
-        """Rows of `[K_0 y, K_1 y, ...]`, a piece at a time."""
-        y = self.with_ghosts(y)
-        width = self.terms * y.shape[1]
-        buffer = None
-        for piece in pieces(self.rows, width * np.dtype(dtype).itemsize):
-            count = piece.stop - piece.start
-            if buffer is None:
-                buffer = allocate(count * self.terms, y.shape[1], dtype)
-            indptr = self.pattern.indptr[piece.start : piece.stop + 1]
-            loops.stack_products(indptr, self.pattern.indices, self.system.values, y, buffer)
-            yield piece, buffer[: count * self.terms].reshape(count, width)
+    def stored(self, solution: LowRank) -> LowRank:
+        """A copy of `solution` whose y is in the backend's storage. Columns that y lacks are zero."""
+        y, given = self.halo.create_factor(solution.rank), solution.y[: self.rows, : solution.rank]
+        y[: self.rows, : given.shape[1]] = given
+        return LowRank(y, solution.z)
 
-    @cached_property
-    def _present(self) -> Array | None:
-        """Which terms are not zero in each row; None unless that saves work, as it does for inclusions."""
-        values = self.system.values
-        if np.count_nonzero(values[::101]) >= 0.7 * values[::101].size:
-            return None
-        return np.logical_or.reduceat(values != 0, self.system.indptr[:-1])
+    def _pulsing(self, parts: Pieces) -> Pieces:
+        for piece, rows in parts:
+            yield piece, rows
+            self.pulse(piece.stop / self.rows)
 
-    def coupled(self, y: Array, couplings: Array, dtype: DTypeLike) -> Iterator[tuple[slice, Array]]:
-        """Rows of `sum_l K_l y C_l`, a piece at a time, with the dense products in `dtype`."""
-        couplings, rank = couplings.astype(dtype), y.shape[1]
-        for piece, products in self._stacked(y, dtype):
-            if self._present is None:
-                yield piece, products @ couplings.reshape(self.terms * rank, couplings.shape[2])
-                continue
-            total = np.zeros((len(products), couplings.shape[2]), dtype=dtype)
-            for term in np.flatnonzero(self._present[piece].any(axis=0)):
-                rows = np.flatnonzero(self._present[piece, term])
-                some = slice(None) if 2 * len(rows) > len(products) else rows
-                total[some] += products[some, term * rank : (term + 1) * rank] @ couplings[term]
-            yield piece, total
+    def couplings(self, z: Array, test: Array) -> Array:
+        """The matrices `C_l = (G_l z)^T test`, for which `A(y z^T) test = sum_l K_l y C_l`."""
+        result = np.empty((self.terms, z.shape[1], test.shape[1]), dtype=test.dtype)
+        for term, (support, rows) in enumerate(self.stochastic_rows):
+            result[term] = (rows @ z).astype(test.dtype, copy=False).T @ test[support]
+            self.pulse((term + 1) / self.terms)
+        return result
+
+    def coupled(self, y: Array, couplings: Array, dtype: DTypeLike) -> Pieces:
+        """Rows of `sum_l K_l y C_l`, with the dense products in `dtype`."""
+        return self._pulsing(self.spatial.coupled(self.with_ghosts(y), couplings.astype(dtype, copy=False)))
 
     def add_coupled(self, out: Array, y: Array, couplings: Array) -> None:
         """`out += sum_l K_l y C_l`. The dense products take out's precision."""
         for piece, rows in self.coupled(y, couplings, out.dtype):
             out[piece] += rows
 
-    def coupled_rows(self, rows: Array, y: Array, couplings: Array) -> Array:
-        """Some local rows of `sum_l K_l y C_l`, with the dense products in single precision."""
-        y, pattern = self.with_ghosts(y), self.pattern
-        stacked = couplings.reshape(self.terms * y.shape[1], -1).astype(np.float32)
-        out = np.empty((len(rows), stacked.shape[1]), dtype=np.float32)
-        for piece in pieces(len(rows), 4 * len(stacked)):
-            starts, ends = (pattern.indptr[rows[piece] + shift].astype(np.int64) for shift in (0, 1))
-            indptr = np.append(0, np.cumsum(ends - starts))
-            entries = np.arange(indptr[-1]) + np.repeat(starts - indptr[:-1], ends - starts)
-            products = allocate(len(starts) * self.terms, y.shape[1], np.float32)
-            values = self.system.values[entries]
-            loops.stack_products(indptr.astype(np.uint32), pattern.indices[entries], values, y, products)
-            out[piece] = products.reshape(len(starts), -1) @ stacked
-        return out
-
     def project(self, test: Array, y: Array) -> Array:
         """The matrices `test^T K_l y`, on all processes. The dense products take test's precision."""
+        return self.group.sum(self._project_here(test, y))
+
+    def _project_here(self, test: Array, y: Array) -> Array:
         total = np.zeros((test.shape[1], self.terms * y.shape[1]))
-        for piece, products in self._stacked(y, test.dtype):
+        for piece, products in self._pulsing(self.spatial.stacked(self.with_ghosts(y), test.dtype)):
             total += test[piece].T @ products
-        return self.group.sum(total).reshape(test.shape[1], self.terms, y.shape[1]).transpose(1, 0, 2)
+        return total.reshape(test.shape[1], self.terms, y.shape[1]).transpose(1, 0, 2)
+
+    def image(self, x: LowRank, dtype: DTypeLike = np.float64) -> Pieces:
+        """Rows of `A(x)`, in the slices of `row_pieces`: computed in double, and rounded to `dtype`."""
+        rows = self.chaos_rows.of_factors(self.with_ghosts(x.y), x.z, dtype)
+        return self._pulsing(zip(row_pieces(self.rows, self.n_xi), rows, strict=True))
+
+    def image_times(self, x: LowRank, test: Array) -> Pieces:
+        """Rows of `A(x) @ test`. The dense products take test's precision."""
+        if self.costs.prefers_dense(x.rank, test.shape[1], test.itemsize):
+            return self.coupled(x.y, self.couplings(x.z, test), test.dtype)
+        return ((piece, rows @ test) for piece, rows in self.image(x, test.dtype))
+
+    def image_transposed_times(self, x: LowRank, block: Array) -> Array:
+        """`A(x)^T @ block` over this process's rows alone. The dense products take the block's precision."""
+        out = np.zeros((self.n_xi, block.shape[1]))
+        if not self.costs.prefers_dense(x.rank, block.shape[1], block.itemsize):
+            for piece, rows in self.image(x, block.dtype):
+                out += rows.T @ block[piece]
+            return out
+        projections = self._project_here(block, x.y).astype(block.dtype)
+        for (support, matrix), projection in zip(self.stochastic_rows, projections, strict=True):
+            out[support] += (matrix @ x.z).astype(block.dtype, copy=False) @ projection.T
+        return out
 
     def relative_residual(self, solution: LowRank) -> float:
         """`||F - A(y z^T)||_F / ||F||_F` in the full chaos space, exactly. y may have spare columns."""
-        images = self.chaos_rows.of_factors(self.with_ghosts(solution.y), solution.z)
-        # Right-hand sides touch few chaos modes.
-        touched = np.flatnonzero(self.rhs.z.any(axis=1))
-        rhs_z = self.rhs.z[touched].T
+        if self.costs.dense(solution.y.shape[1], self.n_xi, 8) < self.costs.sparse(solution.rank, 0, 8):
+            z = np.pad(solution.z, ((0, 0), (0, solution.y.shape[1] - solution.rank)))
+            couplings = np.stack([(matrix @ z).T for matrix in self.system.stochastic])
+            images = self.coupled(solution.y, couplings, np.float64)
+        else:
+            images = self.image(solution)
+        touched = np.flatnonzero(self.rhs.z.any(axis=1))  # most right-hand sides touch the first few modes
+        rhs_z = self.rhs.z[: touched.max(initial=-1) + 1].T
         squares = 0.0
-        for piece, rows in zip(row_pieces(self.rows, self.n_xi), images, strict=True):
-            rows[:, touched] -= self.rhs.y[piece] @ rhs_z
+        for piece, rows in images:
+            rows[:, : rhs_z.shape[1]] -= self.rhs.y[piece] @ rhs_z
             squares += float(np.vdot(rows, rows))
         return math.sqrt(self.group.total(squares)) / (self.rhs_norm or 1.0)

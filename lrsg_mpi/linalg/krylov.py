@@ -13,17 +13,18 @@ from lrsg_mpi.kernels import loops
 from lrsg_mpi.linalg.blocks import Workspace
 
 Action = Callable[[Array, Array], None]  # reads its first block and writes its second
+_RANDOM_PART_AT_FAULT = (
+    "The Galerkin system is not positive definite: the random part of the coefficient is too large "
+    "for its mean. Lower sigma (or the variables' ranges), the number of terms or the degree; "
+    "or check for a negative reaction, or the signs of your own matrices."
+)
 
 
 class NotDefinite(InputError):
     """A direction of negative curvature was met."""
 
-    def __init__(self) -> None:
-        super().__init__(
-            "The Galerkin system is not positive definite: the random part of the coefficient is too large "
-            "for its mean. Lower sigma (or the variables' ranges), the number of terms or the degree; "
-            "or check for a negative reaction, or the signs of your own matrices."
-        )
+    def __init__(self, message: str = _RANDOM_PART_AT_FAULT) -> None:
+        super().__init__(message)
 
 
 @dataclass

@@ -1,5 +1,6 @@
 """The mean problem: the one spatial matrix that preconditions the whole system."""
 
+import math
 from collections.abc import Callable
 from functools import cached_property
 
@@ -11,7 +12,7 @@ from lrsg_mpi.arrays import Array
 from lrsg_mpi.backends.backend import Level
 from lrsg_mpi.errors import InputError
 from lrsg_mpi.kernels.lanes import LANES
-from lrsg_mpi.linalg.blocks import Workspace
+from lrsg_mpi.linalg.blocks import Workspace, allocate
 from lrsg_mpi.linalg.direct import factorise
 from lrsg_mpi.linalg.kronecker import KroneckerOperator
 from lrsg_mpi.linalg.krylov import Action
@@ -19,6 +20,7 @@ from lrsg_mpi.linalg.sparse import SparseRows
 from lrsg_mpi.linalg.vcycle import VCycle
 
 _PANEL_BYTES = 2**22
+_SKEW = 1e-11  # a matrix whose skew part is a smaller share of it is symmetric but for rounding
 
 
 def _mean_weights(operator: KroneckerOperator) -> Array:
@@ -37,12 +39,15 @@ class MeanProblem:
     def __init__(self, operator: KroneckerOperator, weights: Array | None = None) -> None:
         self.operator = operator
         self.weights = _mean_weights(operator) if weights is None else weights
-        data: Array = operator.system.values @ self.weights
+        data = operator.system.combination(self.weights)
         self.scale = operator.group.max(np.abs(data).max(initial=0))
         if not 0 < self.scale < np.inf:
             raise InputError("The mean matrix is zero or not finite. Check the coefficients and their units.")
         data /= self.scale
         self.matrix = SparseRows(operator.pattern, data)
+        # Dividing a lognormal field out of the equation leaves skew terms, but a symmetric mean.
+        self.symmetric = operator.system.symmetric or (operator.system.elliptic and self._is_symmetric())
+        self._resemblance: tuple[Array, Array] | None = None  # the K_l, and each one's share of the mean
         self.dtype: DTypeLike = np.float32
         self.fallback = ""  # what replaced the default preconditioner
         self._anisotropic = False
@@ -51,6 +56,26 @@ class MeanProblem:
         # Wide enough for one message to serve many columns, narrow enough to stay in the cache.
         most_rows = int(np.diff(operator.offsets).max())
         self.panel_width = LANES * max(1, _PANEL_BYTES // (4 * LANES * max(most_rows, 1)))
+
+    def _is_symmetric(self) -> bool:
+        """Whether `u^T K v = v^T K u` for random u and v, scaled so that all rows weigh alike."""
+        operator, rows = self.operator, self.operator.rows
+        diagonal = np.abs(self.matrix.data[operator.pattern.diagonal_entries()])
+        vectors, images = allocate(operator.halo.extent, 2), allocate(rows, 2)
+        vectors[:rows] = np.random.default_rng(operator.group.rank).standard_normal((rows, 2))
+        vectors[:rows] /= np.sqrt(np.where(diagonal > 0, diagonal, 1))[:, None]
+        self.matrix.multiply(vectors, images)
+        products = operator.group.sum(vectors[:rows].T @ images)
+        return bool(abs(products[0, 1] - products[1, 0]) <= _SKEW * math.sqrt(operator.all_rows))
+
+    def give_up_symmetry(self) -> bool:
+        """Leave CG, if only the mean is symmetric: it need not be definite then. Collective."""
+        if self.operator.system.symmetric or not self.symmetric:
+            return False
+        self.symmetric = False
+        vars(self).pop("levels", None)
+        self._cycles.clear()
+        return True
 
     def serve(self, operator: KroneckerOperator) -> None:
         """Keep the preconditioner for an operator from `in_basis`. The mean must be term 0 of both."""
@@ -64,13 +89,12 @@ class MeanProblem:
 
     @cached_property
     def levels(self) -> list[Level]:
-        return self.operator.backend.levels(
-            self._global_rows(), self.operator.system.symmetric, anisotropic=self._anisotropic
-        )
+        backend = self.operator.backend
+        return backend.levels(self._global_rows(), self.symmetric, anisotropic=self._anisotropic)
 
     @cached_property
     def _column_solver(self) -> Callable[[Array], Array] | None:
-        return self.operator.backend.column_solver(self._global_rows(), self.operator.system.symmetric)
+        return self.operator.backend.column_solver(self._global_rows(), self.symmetric)
 
     @property
     def by_columns(self) -> bool:
@@ -82,7 +106,7 @@ class MeanProblem:
             return self._each_column
         if self.dtype not in self._cycles:
             operator = self.operator
-            gauss_seidel = operator.system.symmetric and not self._anisotropic
+            gauss_seidel = self.symmetric and not self._anisotropic
             self._cycles[self.dtype] = VCycle(
                 self.matrix, self.levels, operator.backend, gauss_seidel, self.dtype
             )
@@ -90,12 +114,12 @@ class MeanProblem:
 
     def strengthen(self) -> bool:
         """Move to a more robust preconditioner, if there is one and the user chose none. Collective."""
-        if self.by_columns:
+        if self.by_columns or self.operator.backend.preconditioner_is_chosen:
             return False
-        if self.operator.system.symmetric and not self._anisotropic:
+        if self.symmetric and not self._anisotropic:
             self._anisotropic, self.fallback = True, "AMG along the strong connections, with ILU smoothing"
-            del self.levels
-        elif found := self.operator.backend.last_resort(self._global_rows(), self.operator.system.symmetric):
+            vars(self).pop("levels", None)
+        elif found := self.operator.backend.last_resort(self._global_rows(), self.symmetric):
             self.fallback, self._column_solver = found
         else:
             return False
@@ -128,6 +152,7 @@ class MeanProblem:
                 b[:rows, start : start + count], 1 / size, out=given[:rows, :count], casting="same_kind"
             )
             cycle(given, found)
+            self.operator.pulse((start + count) / b.shape[1])
             np.multiply(
                 found[:rows, :count], size / self.scale, out=x[:rows, start : start + count], dtype=x.dtype
             )
@@ -138,9 +163,11 @@ class MeanProblem:
 
         Unlike the identity, it takes in the part of each K_l that looks like the mean.
         """
-        data = self.matrix.data
-        products = self.operator.group.sum(np.append(data @ self.operator.system.values, data @ data))
-        return self.operator.stochastic_sum(products[:-1] / (products[-1] * self.scale))
+        data, values = self.matrix.data, self.operator.system.values
+        if self._resemblance is None or self._resemblance[0] is not values:
+            products = self.operator.group.sum(np.append(data @ values, data @ data))
+            self._resemblance = values, products[:-1] / (products[-1] * self.scale)
+        return self.operator.stochastic_sum(self._resemblance[1])
 
 
 class DirectMeanProblem(MeanProblem):

@@ -1,6 +1,7 @@
 """A process's rows of a sparse matrix, in the form that the kernels read."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -37,6 +38,10 @@ class Pattern:
         return np.repeat(np.arange(self.rows, dtype=np.uint32), np.diff(self.indptr))
 
     def diagonal_entries(self) -> Array:
+        return self._diagonal_entries
+
+    @cached_property
+    def _diagonal_entries(self) -> Array:
         return np.flatnonzero(self.indices == self.row_of_entries())
 
 

@@ -35,10 +35,14 @@ class KroneckerSystem:
     def n_xi(self) -> int:
         return len(self.rhs_z)
 
+    def combination(self, weights: Array) -> Array:
+        """The entries of `sum_l weights[l] K_l`."""
+        used = np.flatnonzero(weights)
+        return self.values[:, used[0]] * weights[used[0]] if len(used) == 1 else self.values @ weights
+
     def matrix(self, weights: Array, columns: int) -> sp.csr_matrix:
         """The local rows of `sum_l weights[l] K_l`."""
-        used = np.flatnonzero(weights)
-        data = self.values[:, used[0]] * weights[used[0]] if len(used) == 1 else self.values @ weights
+        data = self.combination(weights)
         return sp.csr_matrix((data, self.indices, self.indptr), shape=(self.rows, columns))
 
 

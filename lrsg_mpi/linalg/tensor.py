@@ -15,47 +15,64 @@ from lrsg_mpi.linalg.lowrank import LowRank
 
 
 class Tensor:
-    """An n_x by n_xi matrix T whose rows are spread over the processes. All methods are collective."""
+    """An n_x by n_xi matrix T that is never multiplied out, as a `Truncation` receives it.
+
+    Its rows are the free unknowns, spread over the processes, and its columns the chaos polynomials. The
+    solver creates it. All methods are collective: every process must call them, in the same order.
+
+    Example, a basis for the 20 dominant directions of T by a randomised range finder:
+
+        omega = np.random.default_rng(0).standard_normal((tensor.shape[1], 20))
+        z = np.linalg.qr(tensor.transpose_times(tensor.times(omega)))[0]
+    """
 
     def __init__(
         self, operator: KroneckerOperator, terms: Sequence[LowRank] = (), images: Sequence[LowRank] = ()
     ) -> None:
-        """`T = sum(terms) + A(sum(images))`."""
+        """`T = sum(terms) + A(sum(images))`, where A is the `operator`."""
         self._operator = operator
         self._terms = list(terms)
         self._images = [image for image in images if image.rank]
 
     @property
     def shape(self) -> tuple[int, int]:
-        """The rows of all processes, and n_xi."""
+        """`(n_x, n_xi)`: the rows of all processes together, and the number of polynomials."""
         return self._operator.all_rows, self._operator.n_xi
 
     def times(self, matrix: Array, dtype: DTypeLike = np.float64) -> Array:
-        """This process's rows of `T @ matrix`."""
+        """This process's rows of `T @ matrix`, of shape (local rows, k).
+
+        matrix: of shape (n_xi, k), the same on all processes.
+        dtype: of the result and of the dense products. `np.float32` is up to twice as fast.
+        """
         operator = self._operator
         out = allocate(operator.rows, matrix.shape[1], dtype)
         for term in self._terms:
             add_product(out, term.y, term.z.T @ matrix)
         for image in self._images:
-            operator.add_coupled(out, image.y, operator.couplings(image.z, matrix))
+            for piece, rows in operator.image_times(image, np.asarray(matrix, dtype=dtype)):
+                out[piece] += rows
         return out
 
     def transpose_times(self, block: Array) -> Array:
-        """`T^T @ block`, on every process, from each process's rows of the block."""
+        """`T^T @ block`, of shape (n_xi, k), the same on all processes.
+
+        block: this process's rows, of shape (local rows, k), as `times` returns them.
+        """
         operator, rows = self._operator, self._operator.rows
+        block = np.asarray(block[:rows], dtype=np.float32 if block.dtype == np.float32 else np.float64)
         out = np.zeros((operator.n_xi, block.shape[1]))
         for term in self._terms:
-            out += term.z @ operator.group.sum(term.y[:rows].T @ block[:rows])
+            out += term.z @ (term.y[:rows].T @ block)
         for image in self._images:
-            projections = operator.project(block, image.y)
-            for (support, matrix), projection in zip(operator.stochastic_rows, projections, strict=True):
-                out[support] += (matrix @ image.z) @ projection.T
-        return out
+            out += operator.image_transposed_times(image, block)
+        return operator.group.sum(out)
 
     def singular_directions(self) -> tuple[Array, Array]:
-        """The singular values of T, falling, and its right singular vectors as columns.
+        """T's singular values, falling, of shape (k,), and its right singular vectors, of shape (n_xi, k).
 
-        Both factors are reduced by QR; the tall one by a tree of QRs over its pieces and the processes.
+        Both are the same on all processes, and k is at most n_xi. Both factors of T are reduced by QR, the
+        tall one by a tree over its pieces and the processes: that costs about `n_x k^2`.
         """
         operator = self._operator
         span = np.eye(operator.n_xi) if self._formal_rank() >= operator.n_xi else self._row_space()
@@ -89,10 +106,10 @@ class Tensor:
     def _row_pieces(self) -> Iterator[Array]:
         """This process's rows of T in the slices of `row_pieces`. Only the call is collective."""
         operator = self._operator
-        images = [operator.chaos_rows.of_factors(operator.with_ghosts(x.y), x.z) for x in self._images]
+        images = [operator.image(x) for x in self._images]
 
         def rows_in(piece: slice) -> Array:
-            parts = [next(image) for image in images] + [term.y[piece] @ term.z.T for term in self._terms]
+            parts = [next(image)[1] for image in images] + [term.y[piece] @ term.z.T for term in self._terms]
             for part in parts[1:]:
                 parts[0] += part
             return parts[0]

@@ -12,6 +12,7 @@ from lrsg_mpi.arrays import Array
 from lrsg_mpi.backends.backend import Backend, Level
 from lrsg_mpi.backends.group import Group
 from lrsg_mpi.linalg.blocks import Workspace
+from lrsg_mpi.linalg.direct import dense_inverse
 from lrsg_mpi.linalg.smoothers import GaussSeidel, IncompleteLU, Smoother
 from lrsg_mpi.linalg.sparse import SparseRows
 
@@ -62,7 +63,7 @@ class VCycle:
         self._own = slice(*offsets[-1][self._group.rank : self._group.rank + 2])
         self._inverse = None
         if offsets[-1][-1] <= _LARGEST_DENSE:
-            self._inverse = _dense_inverse(levels[-1].matrix, self._group)[:, self._own].copy()
+            self._inverse = _gathered_inverse(levels[-1].matrix, self._group)[:, self._own].copy()
 
     def prepare(self) -> None:
         """Factor the smoothers now rather than in the first cycle."""
@@ -86,14 +87,6 @@ class VCycle:
         stage.smoother.finish(b, x, excess)
 
 
-def _dense_inverse(rows: sp.csr_matrix, group: Group) -> Array:
+def _gathered_inverse(rows: sp.csr_matrix, group: Group) -> Array:
     parts = group.gather(rows.toarray())
-
-    def invert() -> list[Array]:
-        matrix = np.vstack(parts)
-        try:
-            return [np.linalg.inv(matrix)]
-        except np.linalg.LinAlgError:
-            return [np.linalg.pinv(matrix)]
-
-    return group.decide(invert)[0]
+    return group.decide(lambda: [dense_inverse(np.vstack(parts))])[0]

@@ -13,39 +13,49 @@ from lrsg_mpi.linalg.mean import DirectMeanProblem, MeanProblem
 from lrsg_mpi.linalg.sparse import SparseRows
 from lrsg_mpi.linalg.system import KroneckerSystem, merge_patterns
 from lrsg_mpi.solvers.compression import smallest_rank, sort_columns
-from lrsg_mpi.solvers.pgd import Pgd, rounds
+from lrsg_mpi.solvers.pgd import PAIRS_PER_UPDATE, Pgd, rounds
+from lrsg_mpi.solvers.task import Task
 
 _AMG_ROWS = 2500  # the first AMG level this small serves as the coarse grid
-_SMALLEST_TOL = 1e-11
+_SMALLEST_TOL = 1e-11  # PGD's solves round at about this
+_REACHED = 0.6  # the share of the tolerance that PGD goes to; the rest is spent on cutting the basis
 
 
-def coarse_basis(system: KroneckerSystem, tol: float, max_rank: int) -> Array:
+def coarse_basis(system: KroneckerSystem, tol: float, task: Task) -> Array:
     """Orthonormal columns, by falling weight, in whose span the whole `system` is solved to `tol`."""
     operator = KroneckerOperator(system, SerialBackend())
+    operator.pulse = task.monitor.pulse
     if not operator.rhs_norm:
-        return np.linalg.qr(system.rhs_z)[0][:, :max_rank]
+        return first_direction(system)
     mean, tol = DirectMeanProblem(operator), max(tol, _SMALLEST_TOL)
     pgd = Pgd(mean, LowRank(np.empty((operator.rows, 0)), np.empty((operator.n_xi, 0))))
-    most = min(operator.rows, operator.n_xi, 2 * max_rank + 16)
+    most = min(operator.rows, operator.n_xi, 2 * task.max_rank + 16)
 
-    def grow(residual: float) -> None:
-        # Pairs come in blocks, which costs GEMMs in place of many small solves.
+    def add_pairs(residual: float) -> None:
+        pgd.add_pairs(PAIRS_PER_UPDATE, tol, residual)
+
+    def add_block(residual: float) -> None:
         rank = pgd.solution.rank
         count = max(operator.terms, 8, round(rank * min(0.4 * np.log10(3 * residual / tol), 1.0)))
-        pgd.add_pairs(min(count, most) if rank else system.rhs_z.shape[1], 0, 0.02)
+        pgd.add_block(min(count if rank else min(system.rhs_z.shape[1], count), most))
 
-    residual = 1.0
-    for residual in rounds(pgd, mean, 0.6 * tol, grow):
+    residual, grow = 1.0, add_pairs if task.method.published else add_block
+    for residual in rounds(pgd, mean, _REACHED * tol, grow, pgd.estimated_residual):
+        task.monitor.say(f"coarse stage: residual {residual:.2e}, rank {pgd.solution.rank}", 0.0)
         if pgd.solution.rank >= most:
             pgd.update(0.05 * tol)
-            residual = operator.relative_residual(pgd.solution)
+            residual = pgd.estimated_residual()
             break
     solution = with_orthonormal_z(pgd.solution, operator.group)
     if not solution.rank or not np.isfinite(residual):
-        return np.linalg.qr(system.rhs_z)[0][:, :max_rank]
+        return first_direction(system)
     tails = sort_columns(mean, solution)
-    rank = smallest_rank(tails, tol**2 - min(residual, 0.6 * tol) ** 2)
-    return solution.z[:, : min(rank, max_rank)]
+    rank = smallest_rank(tails, tol**2 - residual**2)
+    return solution.z[:, : min(rank, task.max_rank)]
+
+
+def first_direction(system: KroneckerSystem) -> Array:
+    return np.linalg.qr(system.rhs_z[:, :1])[0]
 
 
 def algebraic_system(mean: MeanProblem) -> KroneckerSystem | None:

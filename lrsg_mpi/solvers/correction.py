@@ -7,12 +7,12 @@ import numpy as np
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.kernels import loops
 from lrsg_mpi.kernels.lanes import LANES
-from lrsg_mpi.linalg.blocks import Workspace, allocate, pieces
+from lrsg_mpi.linalg.blocks import Workspace, allocate, pieces, write_product
 from lrsg_mpi.linalg.krylov import Krylov, NotDefinite
 from lrsg_mpi.linalg.mean import MeanProblem
 
-_MOST_CYCLES = 30
-_INNER_RESTART = 6
+_MOST_CYCLES = 30  # for one panel; a preconditioner that needs more has failed
+_INNER_RESTART = 6  # of GMRES: each step more takes two panels of memory
 
 
 class Corrector:
@@ -24,7 +24,12 @@ class Corrector:
 
     def __init__(self, mean: MeanProblem) -> None:
         self._mean, self._operator = mean, mean.operator
+        self._should_check = True
         self._prepare()
+
+    def check_precision_next(self) -> None:
+        """Have the next correction test whether single precision resolves the matrix, as the first does."""
+        self._should_check = True
 
     def _prepare(self) -> None:
         operator, mean = self._operator, self._mean
@@ -32,18 +37,15 @@ class Corrector:
         self._solver = Krylov(
             mean.matrix.astype(mean.dtype).multiply,
             mean.cycle(),
-            operator.system.symmetric,
+            mean.symmetric,
             operator.group,
             operator.rows,
             Workspace(operator.halo.extent, mean.dtype),
             _INNER_RESTART,
         )
 
-    def correct(self, residual: Array, gram: Array, error: float, *, careful: bool) -> tuple[Array, Array]:
-        """D and W that leave about `error` of the residual's first columns, given their Gram matrix.
-
-        If `careful`, check whether single precision resolves the matrix, and leave it for good if not.
-        """
+    def correct(self, residual: Array, gram: Array, error: float) -> tuple[Array, Array]:
+        """D and W that leave about `error` of the residual's first columns, given their Gram matrix."""
         operator, mean, rank = self._operator, self._mean, len(gram)
 
         def choose() -> list[Array]:
@@ -58,16 +60,16 @@ class Corrector:
         directions, dropped = operator.group.decide(choose)
         count = directions.shape[1]
         block = self._work.block(0, count)
-        single = directions.astype(residual.dtype)
-        for piece in pieces(operator.rows, residual.strides[0]):
-            np.matmul(residual[piece, :rank], single, out=block[piece])
+        write_product(block[: operator.rows], residual, directions.astype(residual.dtype))
         starts = range(0, count, mean.panel_width)
         target = math.sqrt((error**2 - dropped) / len(starts))
         for start in starts:
             columns = slice(start, min(start + mean.panel_width, count))
-            if not self._solve(block, columns, target, careful and not start):
+            if not self._solve(block, columns, target, self._should_check and not start):
                 self._prepare()
-                return self.correct(residual, gram, error, careful=careful)
+                return self.correct(residual, gram, error)
+            operator.pulse(columns.stop / count)
+        self._should_check = False
         return block, directions
 
     def _solve(self, block: Array, columns: slice, target: float, check: bool) -> bool:
@@ -83,9 +85,10 @@ class Corrector:
         try:
             left = self._solver.improve(x, b, goal, _MOST_CYCLES, norm=norm)
         except NotDefinite:
-            if not single:
+            if single:
+                self._mean.dtype = np.float64
+            elif not self._mean.give_up_symmetry():
                 raise
-            self._mean.dtype = np.float64
             return False
         if not left <= goal and self._mean.strengthen():
             return False

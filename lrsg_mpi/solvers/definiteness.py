@@ -7,13 +7,18 @@ import numpy as np
 import scipy.sparse as sp
 
 from lrsg_mpi.arrays import Array
+from lrsg_mpi.kernels import loops
 from lrsg_mpi.linalg.blocks import pieces
 from lrsg_mpi.linalg.kronecker import KroneckerOperator
 from lrsg_mpi.linalg.krylov import NotDefinite
 from lrsg_mpi.linalg.mean import MeanProblem
 from lrsg_mpi.solvers.deterministic import solve_with_mean
 
-_NEARLY_SINGULAR = 0.05
+_NEARLY_SINGULAR = 0.05  # a node's block whose least eigenvalue is a smaller share of its mean is suspect
+_MEAN_AT_FAULT = (
+    "The mean matrix is not positive definite, even without the random part. Check for a negative "
+    "coefficient or reaction, a missing boundary condition, or the signs of your own matrices."
+)
 
 
 def _lowest_mode(matrix: sp.csr_matrix) -> Array:
@@ -38,34 +43,50 @@ def check_diagonal(operator: KroneckerOperator) -> Array | None:
     if not (system.elliptic or system.symmetric):
         return None
     entries = operator.pattern.diagonal_entries()
-    bounds = np.array([abs(matrix).sum(axis=1).max() for matrix in system.stochastic])
-    first = 2 * system.stochastic[0].diagonal() - np.ravel(abs(system.stochastic[0]).sum(axis=1))
-    margin = first.min() * (1 - _NEARLY_SINGULAR)
-    parts = (system.values[entries[piece]] for piece in pieces(len(entries), 8 * operator.terms))
-    if not group.any(any((margin * part[:, 0] <= np.abs(part[:, 1:]) @ bounds[1:]).any() for part in parts)):
+    bounds = np.array([_row_sums(matrix).max() for matrix in system.stochastic])
+    least = (2 * system.stochastic[0].diagonal() - _row_sums(system.stochastic[0])).min()
+    risks = np.empty((3, operator.rows))
+    loops.diagonal_risks(system.values, entries, bounds, risks)
+    if not group.any((risks[0] >= least * (1 - _NEARLY_SINGULAR)).any()):
         return None  # Gershgorin's discs stay positive
-    diagonals = system.values[entries]
-    spread = np.abs(diagonals[:, 1:]) * bounds[1:]
-    size = np.maximum(np.abs(diagonals[:, 0]), 1e-300)
     candidates = []
-    for order in (1, 2, np.inf):
-        with np.errstate(over="ignore"):
-            risk = np.linalg.norm(spread, order, axis=1) / size if spread.size else -diagonals[:, 0]
-        mine = [float(risk.max()), diagonals[risk.argmax()].tolist()] if len(risk) else [-np.inf, []]
-        candidates.append(np.array(max(group.allgather(mine))[1]))
+    for risk in risks:
+        mine = [float(risk.max()), system.values[entries[risk.argmax()]].tolist()] if len(risk) else [-1, []]
+        candidates.append(max(group.allgather(mine))[1])
 
     def examine() -> list[Array]:
-        modes = [_lowest_mode(operator.stochastic_sum(row / (np.abs(row).max() or 1))) for row in candidates]
-        return [np.array([z @ (matrix @ z) for matrix in system.stochastic]) for z in modes]
+        blocks = np.unique(candidates, axis=0)
+        modes = [_lowest_mode(operator.stochastic_sum(row / (np.abs(row).max() or 1))) for row in blocks]
+        return [np.array([[z @ (matrix @ z) for z in modes] for matrix in system.stochastic])]
 
-    suspect = None
-    for weights in group.decide(examine):
-        lowest = -group.max((-(diagonals @ weights) / size).max(initial=-np.inf))
-        if lowest < 0:
+    (weights,) = group.decide(examine)
+    lowest = np.full(weights.shape[1], np.inf)
+    for piece in pieces(operator.rows, 8 * operator.terms):
+        diagonals = system.values[entries[piece]]
+        relative = diagonals @ weights / np.maximum(np.abs(diagonals[:, :1]), 1e-300)
+        lowest = np.minimum(lowest, relative.min(axis=0))
+    lowest = np.array([-group.max(-value) for value in lowest]) / np.maximum(np.abs(weights[0]), 1e-300)
+    if lowest.min() < 0:
+        raise NotDefinite
+    return weights[:, lowest.argmin()] if lowest.min() < _NEARLY_SINGULAR else None
+
+
+def _row_sums(matrix: sp.csr_matrix) -> Array:
+    rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+    return np.bincount(rows, np.abs(matrix.data), matrix.shape[0])
+
+
+def refuse_an_indefinite_mean(mean: MeanProblem) -> None:
+    """For a system that is not definite: say so if the fault is the mean's, and not the random part's."""
+    operator = mean.operator
+    expectations = np.array([matrix[0, 0] for matrix in operator.system.stochastic])
+    diagonal = operator.system.combination(expectations)[operator.pattern.diagonal_entries()]
+    try:
+        if operator.group.any((diagonal <= 0).any()):
             raise NotDefinite
-        if lowest < _NEARLY_SINGULAR * abs(weights[0]):
-            suspect = weights
-    return suspect
+        check_suspect(mean, expectations)
+    except NotDefinite:
+        raise NotDefinite(_MEAN_AT_FAULT) from None
 
 
 def check_suspect(mean: MeanProblem, weights: Array) -> None:

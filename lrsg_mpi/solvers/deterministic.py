@@ -17,11 +17,10 @@ from lrsg_mpi.linalg.system import KroneckerSystem
 def solve_with_mean(mean: MeanProblem, weights: Array, rhs: Array, tol: float) -> tuple[Array, float]:
     """Solve `(sum_l weights[l] K_l) u = rhs` with the mean's AMG; return u and its relative residual."""
     operator = mean.operator
-    matrix = SparseRows(operator.pattern, operator.system.values @ weights)
+    matrix = SparseRows(operator.pattern, operator.system.combination(weights))
     work = Workspace(operator.halo.extent, np.float64)
-    solver = Krylov(
-        matrix.multiply, mean.precondition, operator.system.symmetric, operator.group, operator.rows, work, 30
-    )
+    symmetric = operator.system.symmetric
+    solver = Krylov(matrix.multiply, mean.precondition, symmetric, operator.group, operator.rows, work, 30)
     norm = math.sqrt(operator.group.total(rhs @ rhs))
     steps = 30 + round(-15 * math.log10(tol))
     while True:

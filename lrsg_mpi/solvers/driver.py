@@ -2,41 +2,42 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from importlib import import_module
 
 import numpy as np
 
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.errors import InputError
 from lrsg_mpi.linalg.bases import with_orthonormal_z
+from lrsg_mpi.linalg.krylov import NotDefinite
 from lrsg_mpi.linalg.lowrank import LowRank
 from lrsg_mpi.linalg.system import KroneckerSystem
 from lrsg_mpi.linalg.vcycle import VCycle
+from lrsg_mpi.methods import METHODS
 from lrsg_mpi.solvers.coarse import algebraic_system, coarse_basis
-from lrsg_mpi.solvers.definiteness import check_diagonal, check_suspect
+from lrsg_mpi.solvers.definiteness import check_diagonal, check_suspect, refuse_an_indefinite_mean
 from lrsg_mpi.solvers.deterministic import solve_with_mean
-from lrsg_mpi.solvers.full import require_full_room, solve_full
-from lrsg_mpi.solvers.lrp import solve_lrp
-from lrsg_mpi.solvers.multilevel import solve_multilevel
-from lrsg_mpi.solvers.pgd import solve_pgd
+from lrsg_mpi.solvers.full import require_full_room
 from lrsg_mpi.solvers.scales import heaviest_column, rounding_floor, share_without_offset
 from lrsg_mpi.solvers.task import Outcome, Task
 from lrsg_mpi.status import Status
 
-METHODS: dict[str, Callable[[Task, LowRank], Outcome]] = {
-    "multilevel": solve_multilevel,
-    "lrp": solve_lrp,
-    "lrp-svd": solve_lrp,
-    "pgd": solve_pgd,
-    "full": solve_full,
-}
-# The share of the tolerance that Z_c must reach on the coarse grid. `lrp` cannot mend a basis later.
-COARSE_MARGINS = {"multilevel": 0.5, "lrp": 0.05, "lrp-svd": 0.5}
+COARSE_MARGINS = {name: method.coarse_margin for name, method in METHODS.items() if method.has_coarse_stage}
 
 CoarseSystem = Callable[[], KroneckerSystem] | None  # None: the AMG supplies it
 
 
 def run(task: Task, start: LowRank | None, coarse_system: CoarseSystem) -> Outcome:
-    """Solve, from a checkpoint's `start` if there is one."""
+    """Solve, from `start` if there is one: a checkpoint, or a solution in a smaller basis. Collective."""
+    try:
+        return _run(task, start, coarse_system)
+    except InputError as error:
+        if str(error) == str(NotDefinite()):  # an error of rank 0 reaches the others as its text alone
+            refuse_an_indefinite_mean(task.mean)
+        raise
+
+
+def _run(task: Task, start: LowRank | None, coarse_system: CoarseSystem) -> Outcome:
     operator = task.operator
     _check_limits(task)
     with task.monitor.phase("preconditioner"):
@@ -50,7 +51,8 @@ def run(task: Task, start: LowRank | None, coarse_system: CoarseSystem) -> Outco
         task.mean.cycle()
         if suspect is not None:
             check_suspect(task.mean, suspect)
-        if coarse_system is None and task.options.method != "multilevel":  # which tests it as it goes
+        if start is None and coarse_system is None and task.options.method != "multilevel":
+            # Try the preconditioner, and replace it if it fails. `multilevel` does that as it goes.
             solve_with_mean(task.mean, task.mean.weights, heaviest_column(operator), 1e-3)
         share = share_without_offset(operator) if task.reserved_columns else 1.0
         floor = rounding_floor(task.mean) if share * task.tol < 1e-9 else 0.0
@@ -79,7 +81,8 @@ def run(task: Task, start: LowRank | None, coarse_system: CoarseSystem) -> Outco
 
 def _check_limits(task: Task) -> None:
     operator = task.operator
-    sizes = [operator.group.max(np.abs(factor).max(initial=0)) for factor in (operator.rhs.y, operator.rhs.z)]
+    factors = operator.rhs.y, operator.rhs.z
+    sizes = [operator.group.max(max(factor.max(initial=0), -factor.min(initial=0))) for factor in factors]
     # Squares must stay within double precision, and the matrix within single.
     if all(sizes) and not 1e-100 < sizes[0] * sizes[1] < 1e100:
         raise InputError(
@@ -94,12 +97,14 @@ def _check_limits(task: Task) -> None:
 
 
 def _run_method(task: Task, start: LowRank | None, coarse_system: CoarseSystem) -> Outcome:
-    operator, method = task.operator, task.options.method
+    operator, method = task.operator, task.method
+    module, function = method.solver.split(".")
+    solve: Callable[[Task, LowRank], Outcome] = getattr(import_module(f"{__package__}.{module}"), function)
     if start is not None and start.rank:
-        start = with_orthonormal_z(start, operator.group)
+        start = with_orthonormal_z(LowRank(start.y[:, : start.rank], start.z), operator.group)
         with task.monitor.phase("solve"):
-            outcome = METHODS[method](task, start)
-        if method != "lrp" or outcome.status is not Status.STAGNATED:
+            outcome = solve(task, start)
+        if not method.fixed_basis or outcome.status is not Status.STAGNATED:
             return outcome
         # `lrp` never enriches, and the stored basis may have been made for a looser tolerance.
         z, old = _coarse_stage(task, coarse_system), outcome.working
@@ -107,21 +112,21 @@ def _run_method(task: Task, start: LowRank | None, coarse_system: CoarseSystem) 
             return outcome
         start = LowRank(old.y[: operator.rows] @ (old.z.T @ z), z)
     else:
-        z = _coarse_stage(task, coarse_system) if method in COARSE_MARGINS else np.empty((operator.n_xi, 0))
+        z = _coarse_stage(task, coarse_system) if method.has_coarse_stage else np.empty((operator.n_xi, 0))
         start = LowRank(np.zeros((operator.rows, z.shape[1])), z)
         task.step(start, 1.0, 0)
     with task.monitor.phase("solve"):
-        return METHODS[method](task, start)
+        return solve(task, start)
 
 
 def _coarse_stage(task: Task, coarse_system: CoarseSystem) -> Array:
     # The two grids' bases differ more, relative to the tolerance, the tighter it is.
-    margin = COARSE_MARGINS[task.options.method] * min(max((task.tol / 1e-5) ** 0.4, 0.4), 1.0)
+    margin = (task.method.coarse_margin or 1.0) * min(max((task.tol / 1e-5) ** 0.4, 0.4), 1.0)
 
     def find() -> list[Array]:
         system = coarse_system() if coarse_system is not None else algebraic
         assert system is not None
-        return [coarse_basis(system, margin * task.tol, task.max_rank)]
+        return [coarse_basis(system, margin * task.tol, task)]
 
     with task.monitor.phase("coarse"):
         algebraic = algebraic_system(task.mean) if coarse_system is None else None

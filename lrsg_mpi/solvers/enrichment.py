@@ -1,25 +1,57 @@
-"""Finding what a stochastic basis lacks."""
+"""Finding what a stochastic basis lacks, by a randomised SVD of a sample of the residual's rows.
+
+The range finder is that of Halko, Martinsson and Tropp (SIAM Review 53, 2011).
+"""
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from lrsg_mpi.arrays import Array
-from lrsg_mpi.backends.group import Group
-from lrsg_mpi.linalg.bases import complement, random_complement
-from lrsg_mpi.linalg.tensor import Tensor
+from lrsg_mpi.linalg.bases import complement, random_complement, spatial_complement
+from lrsg_mpi.linalg.tensor import residual_tensor
+from lrsg_mpi.solvers.projected import ProjectedProblem, precision_for
+
+_RANK_EXPONENT = 0.3  # ranks grow like the residual to the minus this: they double for each digit
+_MOST_GROWTH = 3  # times the rank: directions further down would be found better after a correction
+_FEWEST = 8  # columns added at once: fewer would not pay for another round
+_OVERSAMPLING = 1.25  # more trial columns find better directions, and so fewer will do
+_HELD_OUT = 8  # random columns that measure what the trial ones miss
+_ROWS_PER_COLUMN = 12  # with fewer, directions fit the sampled rows and not the others
 
 
-def dominant_directions(
-    residual: Tensor, basis: Array, count: int, seed: int, group: Group, dtype: DTypeLike = np.float64
-) -> Array:
-    """`count` orthonormal columns outside `basis` along which the residual R is large: `R^T (R Omega)`."""
-    (omega,) = group.decide(lambda: [random_complement(basis, count, seed)])
-    if basis.shape[1] + omega.shape[1] == len(basis):
-        return omega
-    sketch = residual.times(omega, dtype)
-    size = group.max(np.abs(sketch).max(initial=0))
-    if not size:
-        return omega
-    sketch /= size
-    directions = residual.transpose_times(sketch)
-    return group.decide(lambda: [complement(basis, directions)])[0]
+def likely_lacking(problem: ProjectedProblem, allowed: float) -> int:
+    """A generous guess at the columns that would bring the residual outside Z down to `allowed`."""
+    growth = min((problem.outside / allowed) ** _RANK_EXPONENT - 1, _MOST_GROWTH)
+    # Each term brings a direction of its own, even to the mean alone.
+    return max(round(problem.rank * growth), problem.operator.terms - problem.rank, 2 * _FEWEST)
+
+
+def lacking_directions(problem: ProjectedProblem, most: int, allowed: float) -> Array:
+    """The fewest orthonormal columns outside Z, up to `most`, that leave only `allowed` of the residual."""
+    group, z, norm = problem.operator.group, problem.solution.z, problem.operator.rhs_norm
+    trials = min(round(_OVERSAMPLING * most) + _FEWEST, len(z) - problem.rank)
+    sampled = problem.operator.sampled(problem.sample(_ROWS_PER_COLUMN * trials, outside=True))
+    residual, dtype = residual_tensor(sampled, problem.solution), precision_for(sampled, 3 * problem.outside)
+
+    def outside_z(columns: Array) -> Array:
+        return columns - z @ (z.T @ columns)
+
+    def draw() -> list[Array]:
+        generator = np.random.default_rng(problem.rank)
+        return [outside_z(generator.standard_normal((len(z), trials + _HELD_OUT))) / norm]
+
+    sketch = residual.times(group.decide(draw)[0], dtype).astype(np.float64)
+    span = spatial_complement(sketch[:, :0], sketch[:, :trials], group)
+    held_out = sketch[:, trials:] - span @ group.sum(span.T @ sketch[:, trials:])
+    missed = group.total(np.vdot(held_out, held_out)) / _HELD_OUT
+    weights = residual.transpose_times(span.astype(dtype)) / norm
+
+    def choose() -> list[Array]:
+        lacking = outside_z(weights)
+        if not lacking.any() or not np.isfinite(lacking).all():
+            return [random_complement(z, min(most, _FEWEST), problem.rank)]
+        squares, vectors = np.linalg.eigh(lacking.T @ lacking)
+        needed = np.count_nonzero(missed + np.cumsum(squares) > allowed**2)
+        chosen = vectors[:, ::-1][:, : min(max(needed, _FEWEST), most)]
+        return [complement(z, lacking @ chosen)]
+
+    return group.decide(choose)[0]

@@ -14,6 +14,11 @@ from lrsg_mpi.status import Status
 
 _AIM = 0.5  # of the tolerance; the rest is spent on the final compression
 _WIDEST_COMPRESSION = 1000  # its cost grows with the cube of the rank
+# For each row and iteration, in the unit of `Costs`: the V-cycles and vector updates of a column of `full`
+# and of `multilevel`, and the latter's products with rank by rank matrices.
+_COLUMN_COST = 700
+_SINGLE_COLUMN_COST = 600
+_SMALL_PRODUCTS = 3
 
 
 def require_full_room(task: Task) -> None:
@@ -25,7 +30,15 @@ def require_full_room(task: Task) -> None:
     require_memory(operator.group, needed + operator.system.values.nbytes, what, remedy)
 
 
-def full_fits(task: Task) -> bool:
+def full_is_cheaper(task: Task, rank: int) -> bool:
+    """Whether factors of this rank save neither memory nor time, and `full` may take over. Collective."""
+    operator = task.operator
+    costs, n_xi = operator.costs, operator.n_xi
+    if 2 * rank <= n_xi or task.max_rank < n_xi:
+        return False
+    low_rank = costs.product(rank, rank, 4) + _SMALL_PRODUCTS * rank**2 + _SINGLE_COLUMN_COST * rank
+    if operator.group.total(operator.rows * (low_rank - costs.sparse(0, 0, 8) - _COLUMN_COST * n_xi)) <= 0:
+        return False
     try:
         require_full_room(task)
     except InputError:
@@ -86,7 +99,7 @@ def _narrowed(task: Task, full: LowRank, residual: float) -> tuple[LowRank, floa
         (z,) = group.decide(lambda sketch=sketch: [np.linalg.qr(sketch)[0]])  # type: ignore[misc]
         narrow = LowRank(u @ z, z)
         if (reached := operator.relative_residual(narrow)) <= max(0.7 * task.tol, residual):
-            return narrow, reached
+            return operator.stored(narrow), reached
         count *= 2
     return full, residual
 

@@ -12,7 +12,9 @@ PHASES = {
     "preconditioner": "building the preconditioner",
     "coarse": "coarse stage",
     "solve": "solving on the fine grid",
+    "estimate": "estimating the errors",
 }
+_LONGEST_SILENCE = 1.0  # seconds
 
 
 class Monitor:
@@ -23,14 +25,23 @@ class Monitor:
         self.seconds = dict.fromkeys(PHASES, 0.0)
         self.progress = progress
         self.on_step: Callable[[LowRank], None] | None = None
+        self._text, self._fraction, self._said = "", 0.0, time.monotonic()
 
     @property
     def iterations(self) -> int:
         return self.history[-1][0] if self.history else 0
 
     def say(self, text: str, fraction: float | None = None) -> None:
+        self._text, self._said = text, time.monotonic()
+        self._fraction = self._fraction if fraction is None else fraction
         if self.progress is not None:
             self.progress(text, fraction)
+
+    def pulse(self, share: float) -> None:
+        """After a silence, repeat the last text with the `share` of the current pass. Not collective."""
+        if self.progress is not None and time.monotonic() - self._said > _LONGEST_SILENCE:
+            self._said = time.monotonic()
+            self.progress(f"{self._text}; {share:.0%} of a pass", self._fraction)
 
     @contextmanager
     def phase(self, name: str) -> Iterator[None]:

@@ -1,6 +1,10 @@
-"""Proper generalised decomposition: new pairs by alternating solves, then the update problem."""
+"""Proper generalised decomposition: new pairs by alternating solves, then the update problem.
+
+The deterministic, stochastic and update problems are those of section 4.3 of Lee and Elman.
+"""
 
 import itertools
+import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -8,19 +12,22 @@ import numpy as np
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.backends.group import Group
 from lrsg_mpi.backends.memory import require_memory
-from lrsg_mpi.linalg.bases import spatial_complement, with_orthonormal_z
+from lrsg_mpi.linalg.bases import complement, spatial_complement, with_orthonormal_z
 from lrsg_mpi.linalg.blocks import Workspace, allocate
+from lrsg_mpi.linalg.direct import dense_inverse
 from lrsg_mpi.linalg.krylov import Krylov
 from lrsg_mpi.linalg.lowrank import LowRank
 from lrsg_mpi.linalg.mean import MeanProblem
-from lrsg_mpi.linalg.tensor import residual_tensor
-from lrsg_mpi.solvers.enrichment import dominant_directions
+from lrsg_mpi.linalg.tensor import Tensor, residual_tensor
 from lrsg_mpi.solvers.task import Outcome, Task
 from lrsg_mpi.status import Status
 
-_PAIRS_PER_UPDATE = 5
-_ALTERNATIONS = 2
-_MOST_STEPS = 200
+PAIRS_PER_UPDATE = 5  # the paper's ranks go in steps of five
+_ALTERNATIONS = 2  # more make each pair better, which the update problem does more cheaply
+_MOST_STEPS = 200  # of one Krylov solve
+_PATIENCE = 10  # rounds in which the residual must fall by a hundredth
+_BLOCK_ACCURACY = 0.02  # of the deterministic solve for a block, which need only span the right functions
+_SKETCH = 16  # random columns that estimate a residual's norm
 
 
 class Pgd:
@@ -29,29 +36,66 @@ class Pgd:
     def __init__(self, mean: MeanProblem, start: LowRank) -> None:
         self._mean, self._operator, self._group = mean, mean.operator, mean.operator.group
         self._seeds = itertools.count(start.rank)
-        self.solution = LowRank(start.y[: self._operator.rows], start.z)
-        self._orthonormal = 0
+        self.solution = self._operator.stored(start)
+        self._orthonormal = 0  # the leading columns of y that are
 
-    def add_pairs(self, count: int, alternations: int, accuracy: float) -> None:
-        """Add `count` pairs at once; the paper adds one. Each solve reduces its residual by `accuracy`."""
-        operator = self._operator
-        residual = residual_tensor(operator, self.solution)
-        z = dominant_directions(residual, np.empty((operator.n_xi, 0)), count, next(self._seeds), self._group)
+    def add_pair(self, accuracy: float) -> None:
+        """Add one pair by alternating solves, each of which reduces its residual by `accuracy`."""
+        residual = residual_tensor(self._operator, self.solution)
+        z = self._dominant_directions(residual, 1)
         y = self._deterministic(z, residual.times(z), accuracy)
-        for _ in range(alternations):
+        for _ in range(_ALTERNATIONS):
             y = spatial_complement(y[:, :0], y, self._group)
             if not y.shape[1]:
                 return
             rhs = residual.transpose_times(y)
             z = self._stochastic(y, rhs, np.zeros_like(rhs), accuracy * float(np.linalg.norm(rhs)))
-            (z,) = self._group.decide(lambda z=z: [np.linalg.qr(z)[0]])  # type: ignore[misc]
+            z = self._orthonormalised(z)
             y = self._deterministic(z, residual.times(z), accuracy)
-        self.solution = LowRank(np.hstack([self.solution.y, y]), np.hstack([self.solution.z, z]))
+        self._append(y, z)
+
+    def add_pairs(self, count: int, tol: float, residual: float) -> None:
+        """Add pairs one after the other, as accurately as is of use on the way from `residual` to `tol`."""
+        for _ in range(count):
+            self.add_pair(min(max(0.1 * tol / residual, 1e-4), 1e-2))
+
+    def add_block(self, count: int) -> None:
+        """Add `count` pairs at once and without alternating, so that the work is a few GEMMs."""
+        residual = residual_tensor(self._operator, self.solution)
+        z = self._dominant_directions(residual, count)
+        self._append(self._deterministic(z, residual.times(z), _BLOCK_ACCURACY), z)
+
+    def _append(self, y: Array, z: Array) -> None:
+        old = self.solution
+        self.solution = self._operator.stored(LowRank(old.y, np.hstack([old.z, z])))
+        self.solution.y[: len(y), old.rank :] = y
+
+    def _random_columns(self, count: int) -> Array:
+        return np.random.default_rng(next(self._seeds)).standard_normal((self._operator.n_xi, count))
+
+    def _orthonormalised(self, z: Array) -> Array:
+        return self._group.decide(lambda: [complement(z[:, :0], z)])[0]
+
+    def _dominant_directions(self, residual: Tensor, count: int) -> Array:
+        """Orthonormal columns along which the residual R is large: `R^T (R Omega)`."""
+        sketch = residual.times(self._random_columns(min(count, self._operator.n_xi)))
+        sketch /= self._group.max(np.abs(sketch).max(initial=0)) or 1.0
+        return self._orthonormalised(residual.transpose_times(sketch))
+
+    def exact_residual(self) -> float:
+        return self._operator.relative_residual(self.solution)
+
+    def estimated_residual(self) -> float:
+        operator = self._operator
+        if operator.n_xi <= 4 * _SKETCH:
+            return self.exact_residual()
+        sketch = residual_tensor(operator, self.solution).times(self._random_columns(_SKETCH))
+        return math.sqrt(self._group.total(np.vdot(sketch, sketch)) / _SKETCH) / operator.rhs_norm
 
     def update(self, target: float) -> None:
         """The update problem: given all the y, solve for all the z, to the relative residual `target`."""
         operator, kept = self._operator, self._orthonormal
-        old, new = self.solution.y[:, :kept], self.solution.y[:, kept:]
+        old, new = self.solution.y[: operator.rows, :kept], self.solution.y[: operator.rows, kept:]
         y = np.hstack([old, spatial_complement(old, new, self._group)])
         z = self.solution.z[:, kept:] @ self._group.sum(new.T @ y)
         z[:, :kept] += self.solution.z[:, :kept]
@@ -60,7 +104,7 @@ class Pgd:
         if y.shape[1] > operator.n_xi:  # more pairs than the rank can be
             (span,) = self._group.decide(lambda: [np.linalg.qr(z.T)[0]])
             y, z = y @ span, self._group.broadcast(z @ span)
-        self.solution, self._orthonormal = LowRank(y, z), y.shape[1]
+        self.solution, self._orthonormal = operator.stored(LowRank(y, z)), y.shape[1]
 
     def _deterministic(self, z: Array, rhs: Array, accuracy: float) -> Array:
         """Given orthonormal z, solve `sum_l K_l y (z^T G_l^T z) = rhs`."""
@@ -89,9 +133,10 @@ class Pgd:
             out[:] = 0
             for (support, rows), matrix in zip(operator.stochastic_rows, reduced, strict=True):
                 out[support] += (rows @ x) @ matrix
+            operator.pulse(1.0)
 
         def solve() -> list[Array]:
-            inverse = _inverse(np.tensordot(self._mean.weights, reduced, 1))
+            inverse = dense_inverse(np.tensordot(self._mean.weights, reduced, 1))
 
             def precondition(b: Array, x: Array) -> None:
                 np.matmul(b, inverse, out=x)
@@ -107,13 +152,6 @@ class Pgd:
         return self._group.decide(solve)[0]
 
 
-def _inverse(matrix: Array) -> Array:
-    try:
-        return np.linalg.inv(matrix)
-    except np.linalg.LinAlgError:
-        return np.linalg.pinv(matrix)
-
-
 def _require_room(mean: MeanProblem, rank: int) -> None:
     """For this update and for the pairs after it, which can double the rank."""
     operator = mean.operator
@@ -122,37 +160,38 @@ def _require_room(mean: MeanProblem, rank: int) -> None:
     require_memory(operator.group, needed + operator.system.values.nbytes, f"PGD at rank {rank}", remedy)
 
 
-def rounds(pgd: Pgd, mean: MeanProblem, tol: float, grow: Callable[[float], None]) -> Iterator[float]:
-    """Call `grow(residual)` and update; yield exact residuals until they reach `tol` or stop falling."""
-    residual = mean.operator.relative_residual(pgd.solution) if pgd.solution.rank else 1.0
+def rounds(
+    pgd: Pgd, mean: MeanProblem, tol: float, grow: Callable[[float], None], measure: Callable[[], float]
+) -> Iterator[float]:
+    """Call `grow(residual)` and update; yield each `measure()` until it reaches `tol` or stops falling."""
+    residual = measure() if pgd.solution.rank else 1.0
     best, idle = residual, 0
-    while residual > tol and idle < 10:
+    while residual > tol and idle < _PATIENCE:
         grow(residual)
         _require_room(mean, pgd.solution.rank)
         pgd.update(max(0.05 * tol, 1e-3 * residual))
-        residual = mean.operator.relative_residual(pgd.solution)
+        residual = measure()
         yield residual
         best, idle = (residual, 0) if residual < 0.99 * best else (best, idle + 1)
 
 
 def solve_pgd(task: Task, start: LowRank) -> Outcome:
     """PGD on the fine grid, until `||f - A u||_F <= tol ||f||_F`. An iteration is one pair."""
-    pgd, count = Pgd(task.mean, start), 0
-    limited = task.max_rank < task.operator.n_xi
+    operator, pgd, count = task.operator, Pgd(task.mean, start), 0
+    limited = task.max_rank < operator.n_xi
 
     def grow(residual: float) -> None:
         nonlocal count
-        count = min(_PAIRS_PER_UPDATE, task.max_iterations - task.monitor.iterations)
+        count = min(PAIRS_PER_UPDATE, task.max_iterations - task.monitor.iterations)
         count = min(count, task.max_rank - pgd.solution.rank) if limited else count
-        for _ in range(count):
-            pgd.add_pairs(1, _ALTERNATIONS, min(max(0.1 * task.tol / residual, 1e-4), 1e-2))
+        pgd.add_pairs(count, task.tol, residual)
 
     residual, status = 0.0, Status.STAGNATED
-    for residual in rounds(pgd, task.mean, task.tol, grow):
+    for residual in rounds(pgd, task.mean, task.tol, grow, pgd.exact_residual):
         task.step(pgd.solution, residual, max(count, 0))
         if task.out_of_iterations or (limited and pgd.solution.rank >= task.max_rank):
             status = Status.MAX_ITERATIONS if task.out_of_iterations else Status.MAX_RANK
             break
-    solution = with_orthonormal_z(pgd.solution, task.operator.group)
+    solution = operator.stored(with_orthonormal_z(pgd.solution, operator.group))
     cause = "a point where more pairs do not lower it. Try multilevel"
-    return task.conclude(solution, residual, status, cause if solution.rank < task.operator.n_xi else "")
+    return task.conclude(solution, residual, status, cause if solution.rank < operator.n_xi else "")

@@ -1,7 +1,6 @@
 """The fine problem for a fixed stochastic basis: `sum_l K_l Y (Z^T G_l^T Z) = F Z`."""
 
 import math
-from collections import deque
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -9,120 +8,102 @@ from numpy.typing import DTypeLike
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.kernels import loops
 from lrsg_mpi.linalg.bases import random_complement
-from lrsg_mpi.linalg.blocks import add_product, allocate, pieces
-from lrsg_mpi.linalg.krylov import NotDefinite
+from lrsg_mpi.linalg.blocks import allocate, write_product
+from lrsg_mpi.linalg.kronecker import KroneckerOperator
 from lrsg_mpi.linalg.lowrank import LowRank
-from lrsg_mpi.linalg.mean import MeanProblem
 from lrsg_mpi.linalg.row_sample import RowSample
-from lrsg_mpi.solvers.correction import Corrector
 
-SKETCH = 12  # columns at least; a few more fill the last vector register
-_SAMPLED_ROWS = 4096
+SKETCH = 12  # columns of Omega at least: more estimate better, and widen every coupling
+SINGLE = 3e-7  # a single-precision residual is good to this share of its largest value
+_SINGLE_RANGE = 1e10  # a right-hand side further from 1 could leave the range of single precision
+_SAMPLED_ROWS = 4096  # at least: they give a norm to a few per cent
+
+
+def precision_for(operator: KroneckerOperator, residual: float) -> DTypeLike:
+    """The precision of the dense products that resolves this relative residual to a tenth."""
+    in_range = 1 / _SINGLE_RANGE < operator.rhs_norm < _SINGLE_RANGE
+    return np.float32 if in_range and 0.1 * residual >= SINGLE else np.float64
 
 
 class ProjectedProblem:
-    """Keeps `R [Z, Omega] / ||F||` up to date, in single precision, as corrections are added to Y.
+    """Keeps `residual = R [Z, Omega] / ||F||` in single precision, for the R of `solution`.
 
-    Omega is a few random columns outside Z. They show what no Y can remove, which `R Z` hides.
+    Omega is a few random columns outside Z. They show what no Y can remove, which `R Z` hides. `inside` is
+    the norm of R within Z's span, and `outside` is an estimate of the rest; both are relative to F.
     """
 
-    def __init__(self, mean: MeanProblem, corrector: Corrector, solution: LowRank, memory: int) -> None:
-        self._mean, self._corrector, self._operator = mean, corrector, mean.operator
-        self.solution = solution
-        operator, z = mean.operator, solution.z
-        factor = mean.stochastic_factor
+    def __init__(self, operator: KroneckerOperator, start: LowRank, dtype: DTypeLike) -> None:
+        """`start` has orthonormal z, and is copied. The first residual's dense products are in `dtype`."""
+        self.operator, self.solution = operator, operator.stored(start)
+        self.test = self._with_sketch(start.z)
+        self.residual = allocate(operator.rows, self.test.shape[1], np.float32)
+        self.recompute(dtype)
 
-        def prepare() -> list[Array]:
-            omega = random_complement(z, SKETCH + -(solution.rank + SKETCH) % 8, seed=solution.rank + 2**20)
-            omega *= math.sqrt((len(z) - solution.rank) / max(omega.shape[1], 1))
-            return [np.hstack([z, omega]), np.linalg.pinv((factor @ z).T @ z)]
-
-        self._test, self._stochastic_inverse = operator.group.decide(prepare)
-        self._couplings = operator.couplings(z, self._test)
-        self._residual = allocate(operator.rows, self._test.shape[1], np.float32)
-        self._directions: deque[tuple[Array, Array, float]] = deque(maxlen=memory)
-        self.inside = self.outside = (
-            math.inf
-        )  # norms of the residual within Z's span, and (estimated) without
+    @property
+    def rank(self) -> int:
+        return self.solution.rank
 
     @property
     def estimate(self) -> float:
         return math.hypot(self.inside, self.outside)
 
-    def recompute(self, dtype: DTypeLike | None) -> None:
-        """Compute the residual from Y, with dense products in `dtype`; None says that Y is zero."""
-        operator = self._operator
-        rhs_z = operator.rhs.z.T @ self._test / operator.rhs_norm
-        if dtype is None:
-            for piece in pieces(operator.rows, self._residual.strides[0]):
-                self._residual[piece] = np.dot(operator.rhs.y[piece], rhs_z)
-        else:
-            for piece, rows in operator.coupled(self.solution.y, self._couplings / operator.rhs_norm, dtype):
-                self._residual[piece] = np.dot(operator.rhs.y[piece], rhs_z) - rows
-        self._directions.clear()
-        self._measure()
+    def _with_sketch(self, z: Array) -> Array:
+        def draw() -> list[Array]:
+            n_xi, rank = z.shape
+            count = SKETCH + -(rank + SKETCH) % 8  # a few more fill the last vector register
+            omega = random_complement(z, count, seed=rank + 2**20)
+            return [omega * math.sqrt((n_xi - rank) / max(omega.shape[1], 1))]
 
-    def _measure(self) -> None:
-        rank, group = self.solution.rank, self._operator.group
-        squares = np.empty(self._operator.rows)
-        outside = loops.row_squares(self._residual, rank, squares)
-        self.inside, self.outside = map(math.sqrt, group.sum(np.array([squares.sum(), outside])))
-        self._sample = RowSample.draw(squares, max(max(_SAMPLED_ROWS, 32 * rank) // group.size, 256))
+        return np.hstack([z, *self.operator.group.decide(draw)])
 
-    def step(self, error: float, enough: tuple[float, float], *, accelerate: bool, careful: bool) -> None:
-        """Add one preconditioned correction, which solves the mean problem to within `error`.
+    def recompute(self, dtype: DTypeLike) -> None:
+        """Compute the residual from Y, with dense products in `dtype`."""
+        self._fill(self.residual, self.test, dtype)
+        self.measure()
+        self.peak = self.inside  # the largest since, which sets the rounding error of the updates
 
-        If that brings `inside` and `outside` under `enough`, only `recompute` may follow.
-        """
-        operator, rank = self._operator, self.solution.rank
-        sample = self._sample.of(self._residual)
-        gram = operator.group.sum(sample[:, :rank].T @ sample[:, :rank])
-        d, directions = self._corrector.correct(self._residual, gram, error, careful=careful)
-        weights = operator.group.broadcast(directions.T @ self._stochastic_inverse / self._mean.scale)
-        couplings = weights @ self._couplings
-        if accelerate:
-            self._accelerated_step(d, weights, couplings)
-            return self._measure()
-        add_product(self.solution.y[: operator.rows], d, weights * operator.rhs_norm)
-        if error < enough[0]:
-            # The last coupling is the dearest, and would only confirm what the exact residual shows next.
-            images = operator.coupled_rows(self._sample.rows, d, couplings)
-            squares = np.square(sample - self._sample.scales[:, None] * images).sum(axis=0)
-            inside, outside = np.sqrt(
-                operator.group.sum(np.array([squares[:rank].sum(), squares[rank:].sum()]))
-            )
-            if inside <= enough[0] and outside <= enough[1]:
-                self.inside, self.outside = float(inside), float(outside)
-                return None
-        operator.add_coupled(self._residual, d, -couplings)
-        return self._measure()
+    def extend(self, more: Array, dtype: DTypeLike) -> None:
+        """Add orthonormal columns to Z, and zero ones to Y. Only their residual needs computing."""
+        rank, z = self.rank, np.hstack([self.solution.z, more])
+        self.test = self._with_sketch(z)
+        old, self.residual = self.residual, allocate(self.operator.rows, self.test.shape[1], np.float32)
+        self.residual[:, :rank] = old[:, :rank]
+        del old
+        self._fill(self.residual[:, rank:], self.test[:, rank:], dtype)
+        self.solution = self.operator.stored(LowRank(self.solution.y, z))
+        self.measure()
 
-    def _accelerated_step(self, d: Array, weights: Array, couplings: Array) -> None:
-        """Flexible CG where the system is symmetric, else GCR over the last few directions."""
-        operator, rank, symmetric = self._operator, self.solution.rank, self._operator.system.symmetric
-        p, q = allocate(operator.rows, rank), allocate(operator.rows, self._test.shape[1], np.float32)
-        add_product(p, d, weights)
-        operator.add_coupled(q, d, couplings)
-
-        def pair(p: Array, q: Array, image: Array) -> float:
-            test, total = p if symmetric else q[:, :rank], 0.0
-            for piece in pieces(operator.rows, 8 * rank):
-                total += float(np.einsum("ij,ij->", test[piece], image[piece, :rank]))
-            return operator.group.total(total)
-
-        for old_p, old_q, old_size in self._directions:
-            overlap = pair(old_p, old_q, q) / old_size
-            loops.combine(-overlap, old_p.reshape(-1), 1.0, p.reshape(-1))
-            loops.combine(-overlap, old_q.reshape(-1), 1.0, q.reshape(-1))
-        size = pair(p, q, q)
-        if size < 0 and not self._directions:
-            raise NotDefinite
-        if not size > 0:
-            self._directions.clear()
+    def _fill(self, out: Array, test: Array, dtype: DTypeLike) -> None:
+        operator, test = self.operator, test / self.operator.rhs_norm
+        rhs_z = operator.rhs.z.T @ test
+        if not operator.group.any(self.solution.y[: operator.rows].any()):
+            write_product(out, operator.rhs.y, rhs_z)
             return
-        length = pair(p, q, self._residual) / size
-        loops.combine(
-            length * operator.rhs_norm, p.reshape(-1), 1.0, self.solution.y[: operator.rows].reshape(-1)
-        )
-        loops.combine(-length, q.reshape(-1), 1.0, self._residual.reshape(-1))
-        self._directions.append((p, q, size))
+        for piece, rows in operator.image_times(self.solution, test.astype(dtype)):
+            np.subtract(np.dot(operator.rhs.y[piece], rhs_z), rows, out=out[piece], casting="same_kind")
+
+    def subtract_image(self, x: LowRank, out: Array) -> None:
+        """`out -= A(x) [Z, Omega]`: the coupling."""
+        for piece, rows in self.operator.image_times(x, self.test.astype(np.float32)):
+            out[piece] -= rows
+
+    def measure(self) -> None:
+        """Bring the norms up to date with the residual."""
+        self._squares = np.empty((2, self.operator.rows))
+        loops.row_squares(self.residual, self.rank, self._squares)
+        self.inside, self.outside = map(math.sqrt, self.operator.group.sum(self._squares.sum(axis=1)))
+
+    def sample(self, count: int, *, outside: bool = False) -> RowSample:
+        """About `count` rows of all processes, likelier where the residual inside, or outside, is large."""
+        share = max(count, _SAMPLED_ROWS) // self.operator.group.size
+        return RowSample.draw(self._squares[int(outside)], max(share, 256))
+
+    def predict(self, x: LowRank, sample: RowSample) -> tuple[float, float]:
+        """What `inside` and `outside` would be with `||F|| x` added to the solution, from a sample."""
+        rows = sample.of(self.residual)
+        for piece, image in self.operator.sampled(sample).image_times(x, self.test.astype(np.float32)):
+            rows[piece] -= image
+        squares = np.square(rows).sum(axis=0, dtype=np.float64)
+        parts = np.array([squares[: self.rank].sum(), squares[self.rank :].sum()])
+        inside, outside = map(math.sqrt, self.operator.group.sum(parts))
+        return inside, outside

@@ -5,11 +5,15 @@ import math
 import numpy as np
 
 from lrsg_mpi.arrays import Array
+from lrsg_mpi.linalg.bases import triangular_factor
+from lrsg_mpi.linalg.blocks import pieces
 from lrsg_mpi.linalg.kronecker import KroneckerOperator
 from lrsg_mpi.linalg.lowrank import LowRank
 from lrsg_mpi.linalg.mean import MeanProblem
-from lrsg_mpi.linalg.tensor import Tensor, residual_tensor
+from lrsg_mpi.linalg.tensor import residual_tensor
 from lrsg_mpi.solvers.deterministic import solve_with_mean
+
+_MOSTLY = 0.75  # the share of F's square that a constant must explain to count as an offset
 
 
 def heaviest_column(operator: KroneckerOperator) -> Array:
@@ -32,39 +36,37 @@ def rounding_floor(mean: MeanProblem) -> float:
     )
 
 
-def _reached_modes(operator: KroneckerOperator) -> Array | None:
-    """Unit columns for the constant, and the modes of F and of a fixed field's image; None if many."""
-    reached = operator.rhs.z.any(axis=1)
-    for matrix in operator.system.stochastic:
-        reached[matrix[:, :1].nonzero()[0]] = True
-    modes = np.union1d([0], np.flatnonzero(reached))
-    if len(modes) > 2 * operator.terms + 8:
-        return None
-    return (np.arange(operator.n_xi)[:, None] == modes).astype(np.float64)
-
-
 def share_without_offset(operator: KroneckerOperator) -> float:
     """The least residual that a constant leaves, relative to F.
 
     With a wall at 293 K it is tiny: F is then mostly the lifted offset, which says nothing about the rest.
     """
-    group, modes = operator.group, _reached_modes(operator)
-    if modes is None:
+    group, rhs, (rows, sums) = operator.group, operator.rhs, operator.spatial.row_sums
+    # The image of the constant is `sums @ modes.T`, in a few rows.
+    modes = np.hstack([matrix[:, :1].toarray() for matrix in operator.system.stochastic])
+    overlap = group.total(np.vdot(sums.T @ rhs.y[rows], modes.T @ rhs.z))
+    squares = group.total(np.vdot(sums.T @ sums, modes.T @ modes))
+    if overlap**2 < _MOSTLY * squares * operator.rhs_norm**2 or not squares > 0:
         return 1.0
-    image = Tensor(operator, images=[LowRank(np.ones((operator.rows, 1)), modes[:, :1])]).times(modes)
-    rhs = Tensor(operator, [operator.rhs]).times(modes)
-    overlap, squares = group.sum(np.array([np.vdot(image, rhs), np.vdot(image, image)]))
-    if overlap**2 < 0.75 * squares * operator.rhs_norm**2 or not squares:
-        return 1.0
-    rhs -= overlap / squares * image
-    return math.sqrt(group.total(np.vdot(rhs, rhs))) / operator.rhs_norm
+    triangle = triangular_factor(np.hstack([rhs.z, -overlap / squares * modes]))
+    left = 0.0
+    for piece in pieces(operator.rows, 8 * triangle.shape[1]):
+        block = rhs.y[piece] @ triangle[:, : rhs.rank].T
+        among = slice(*np.searchsorted(rows, [piece.start, piece.stop]))
+        block[rows[among] - piece.start] += sums[among] @ triangle[:, rhs.rank :].T
+        left += float(np.vdot(block, block))
+    return math.sqrt(group.total(left)) / operator.rhs_norm
 
 
 def random_share(operator: KroneckerOperator, solution: LowRank) -> float:
     """What drives the fluctuations, relative to F: the mean's residual outside the constant mode."""
-    modes = _reached_modes(operator)
-    if modes is None:
+    reached = operator.rhs.z.any(axis=1)
+    for matrix in operator.system.stochastic:
+        reached[matrix[:, :1].nonzero()[0]] = True
+    modes = np.union1d([0], np.flatnonzero(reached))
+    if len(modes) > 2 * operator.terms + 8:  # too many to be worth a pass
         return 1.0
+    units = (np.arange(operator.n_xi)[:, None] == modes).astype(np.float64)
     mean = (solution.y[: operator.rows, : solution.rank] @ solution.z[0])[:, None]
-    forcing = residual_tensor(operator, LowRank(mean, modes[:, :1])).times(modes[:, 1:])
+    forcing = residual_tensor(operator, LowRank(mean, units[:, :1])).times(units[:, 1:])
     return math.sqrt(operator.group.total(np.vdot(forcing, forcing))) / (operator.rhs_norm or 1.0)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from lrsg_mpi.linalg.kronecker import KroneckerOperator
 from lrsg_mpi.linalg.lowrank import LowRank
 from lrsg_mpi.linalg.mean import MeanProblem
+from lrsg_mpi.methods import METHODS, Method
 from lrsg_mpi.options import Options
 from lrsg_mpi.solvers.compression import compress
 from lrsg_mpi.solvers.monitor import Monitor
@@ -17,7 +18,6 @@ _PRECONDITIONER = (
     "a point where it no longer falls: the preconditioner fails on this problem, or it is singular. "
     "Try the PETSc options '-pc_type lu' or '-pc_type hypre'"
 )
-_DEFAULT_ITERATIONS = {"multilevel": 500, "lrp": 50, "lrp-svd": 50, "pgd": 5000, "full": 2000}
 
 
 @dataclass
@@ -43,6 +43,13 @@ class Task:
     reserved_columns: int = 0  # of max-rank, for the Dirichlet data
     notes: list[str] = field(default_factory=list)  # for the summary
 
+    def __post_init__(self) -> None:
+        self.operator.pulse = self.monitor.pulse
+
+    @property
+    def method(self) -> Method:
+        return METHODS[self.options.method]
+
     @property
     def tol(self) -> float:
         return self.options.tol
@@ -54,7 +61,7 @@ class Task:
 
     @property
     def max_iterations(self) -> int:
-        return self.options.max_iterations or _DEFAULT_ITERATIONS[self.options.method]
+        return self.options.max_iterations or self.method.max_iterations
 
     @property
     def out_of_iterations(self) -> bool:

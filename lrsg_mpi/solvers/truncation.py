@@ -7,13 +7,26 @@ from lrsg_mpi.linalg.tensor import Tensor
 
 
 class Truncation(ABC):
-    """Chooses the stochastic basis Z of the truncation `T -> (T Z) Z^T`."""
+    """Chooses the stochastic basis Z of the truncation `T -> (T Z) Z^T` in the methods `lrp` and `lrp-svd`.
+
+    Subclass it, and pass an instance to `solve`. Example, the best approximation of rank 30:
+
+        class Best(Truncation):
+            def basis(self, tensor, current):
+                return tensor.singular_directions()[1][:, :30]
+
+        solve(Diffusion(level=5), method="lrp", truncation=Best())
+    """
 
     @abstractmethod
     def basis(self, tensor: Tensor, current: Array) -> Array:
-        """An n_xi by k matrix with orthonormal columns. Called on all processes; rank 0's answer is used.
+        """Z, of shape (n_xi, k) with orthonormal columns; k may differ from call to call.
 
-        `current` is the iterate's basis: at first the coarse stage's Z_c.
+        It is called on all processes, and rank 0's answer is used.
+
+        tensor: what is truncated: the residual, a new Krylov vector, or the new iterate. All are those of
+            the preconditioned system, and so in the units of the right-hand side.
+        current: the iterate's basis, of shape (n_xi, rank): at first the coarse stage's Z_c.
         """
 
 

@@ -1,0 +1,85 @@
+"""The spatial matrices K_l, and what is known of them whatever the chaos basis."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from lrsg_mpi.arrays import Array
+from lrsg_mpi.kernels import loops
+from lrsg_mpi.linalg.blocks import allocate, pieces
+from lrsg_mpi.linalg.row_sample import RowSample
+from lrsg_mpi.linalg.sparse import Pattern
+
+_MOSTLY_FILLED = 0.7  # with a larger share of values that are not zero, looking for the zeros does not pay
+_ROUNDING = 1e-13  # a row's sum below this share of its largest entry is zero
+
+
+class SpatialTerms:
+    """One process's rows of all K_l: column l of `values` holds K_l on the `pattern`."""
+
+    def __init__(self, pattern: Pattern, values: Array) -> None:
+        self.pattern, self.values = pattern, values
+        self.terms = values.shape[1]
+
+    def sampled(self, sample: RowSample) -> "SpatialTerms":
+        """The sample's rows, scaled. They act on the same blocks as all rows do."""
+        pattern = self.pattern
+        starts, ends = (pattern.indptr[sample.rows + shift].astype(np.int64) for shift in (0, 1))
+        indptr = np.append(0, np.cumsum(ends - starts))
+        entries = np.arange(indptr[-1]) + np.repeat(starts - indptr[:-1], ends - starts)
+        values = self.values[entries]
+        values *= np.repeat(sample.scales, ends - starts)[:, None]
+        return SpatialTerms(Pattern(indptr.astype(np.uint32), pattern.indices[entries], pattern.halo), values)
+
+    def stacked(self, y: Array, dtype: DTypeLike) -> Iterator[tuple[slice, Array]]:
+        """Rows of `[K_0 y, K_1 y, ...]`, a piece at a time. y has its ghost rows; the block is reused."""
+        width = self.terms * y.shape[1]
+        buffer = None
+        for piece in pieces(self.pattern.rows, width * np.dtype(dtype).itemsize):
+            count = piece.stop - piece.start
+            if buffer is None:
+                buffer = allocate(count * self.terms, y.shape[1], dtype)
+            indptr = self.pattern.indptr[piece.start : piece.stop + 1]
+            loops.stack_products(indptr, self.pattern.indices, self.values, y, buffer)
+            yield piece, buffer[: count * self.terms].reshape(count, width)
+
+    def coupled(self, y: Array, couplings: Array) -> Iterator[tuple[slice, Array]]:
+        """Rows of `sum_l K_l y C_l`, a piece at a time, with the dense products in the C_l's precision."""
+        rank, width = couplings.shape[1:]
+        for piece, products in self.stacked(y, couplings.dtype):
+            if self._present is None:
+                yield piece, products @ couplings.reshape(self.terms * rank, width)
+                continue
+            total = np.zeros((len(products), width), dtype=couplings.dtype)
+            for term in np.flatnonzero(self._present[piece].any(axis=0)):
+                rows = np.flatnonzero(self._present[piece, term])
+                some = slice(None) if 2 * len(rows) > len(products) else rows
+                total[some] += products[some, term * rank : (term + 1) * rank] @ couplings[term]
+            yield piece, total
+
+    @cached_property
+    def filled_share(self) -> float:
+        """About the share of the values that are not zero. It is small for inclusions."""
+        some = self.values[::101]
+        return np.count_nonzero(some) / some.size if some.size else 1.0
+
+    @cached_property
+    def _present(self) -> Array | None:
+        """Which terms are not zero in each row; None unless that saves work."""
+        if self.filled_share >= _MOSTLY_FILLED:
+            return None
+        return np.logical_or.reduceat(self.values != 0, self.pattern.indptr[:-1])
+
+    @cached_property
+    def row_sums(self) -> tuple[Array, Array]:
+        """The rows in which some K_l does not take a constant to zero, and the sums of those rows."""
+        indptr, found, sums = self.pattern.indptr, [np.empty(0, dtype=np.intp)], [np.empty((0, self.terms))]
+        for piece in pieces(self.pattern.rows, 16 * self.terms):
+            total, largest = np.empty((2, piece.stop - piece.start, self.terms))
+            loops.sum_rows(indptr[piece.start : piece.stop + 1], self.values, total, largest)
+            rows = np.flatnonzero(np.abs(total).max(axis=1) > _ROUNDING * largest.max(axis=1))
+            found.append(piece.start + rows)
+            sums.append(total[rows])
+        return np.concatenate(found), np.vstack(sums)
