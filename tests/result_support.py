@@ -8,8 +8,9 @@ from scipy import stats
 from lrsg_mpi import Beta, Dirichlet, Flux, MatrixProblem, Mesh, Normal, PDEProblem, PointValue, Term, Uniform
 from lrsg_mpi.backends.group import Group
 from lrsg_mpi.options import Options
-from lrsg_mpi.problems.discretisation import LinearOutput, Separated
+from lrsg_mpi.problems.discretisation import ExtremeOutput, LinearOutput, Separated
 from lrsg_mpi.problems.problem import Record
+from lrsg_mpi.results.error_model import ErrorModel
 from lrsg_mpi.results.summary import Step, Summary
 from lrsg_mpi.solution import Solution
 from lrsg_mpi.status import Status
@@ -57,7 +58,9 @@ def chaos_of(laws, degree):
     return Chaos.of_degree([Variable(name, law) for name, law in laws.items()], degree)
 
 
-def solution_of(y, z, chaos, *, nodes=None, n_x=None, group=None, record=None, functionals=None, **summary):
+def solution_of(y, z, chaos, *, nodes=None, n_x=None, group=None, record=None, functionals=None, **more):
+    """`more` has `outputs`, an `error_model`, and fields of the summary."""
+    linear = {name: LinearOutput(Separated.certain(w)) for name, w in (functionals or {}).items()}
     return Solution(
         y=np.asarray(y, dtype=float),
         z=np.asarray(z, dtype=float),
@@ -65,8 +68,9 @@ def solution_of(y, z, chaos, *, nodes=None, n_x=None, group=None, record=None, f
         n_x=n_x or len(y),
         group=group or Group(),
         chaos=chaos,
-        outputs={name: LinearOutput(Separated.certain(w)) for name, w in (functionals or {}).items()},
-        summary=dataclasses.replace(SUMMARY, **summary),
+        outputs=linear | more.pop("outputs", {}),
+        error_model=more.pop("error_model", None),
+        summary=dataclasses.replace(SUMMARY, **more),
         record=lambda: record or Record("system", {}),
     )
 
@@ -79,6 +83,22 @@ def linear_solution(mesh="mixed", names=("a", "b"), **summary):
     columns = np.column_stack([1 + y + 2 * x, x / np.sqrt(3), np.full(len(x), 1 / np.sqrt(3))])
     functionals = {"origin": np.eye(len(x))[0]}
     return solution_of(columns, np.eye(3), chaos, record=record, functionals=functionals, **summary)
+
+
+def circle_solution(count, *, stretch=1.0, nodes=None, group=None):
+    """u = a cos t + b sin t at `count` angles, for standard normal a and b. Its `peak` nears hypot(a, b)."""
+    nodes = np.arange(count) if nodes is None else nodes
+    angles = 2 * np.pi * nodes / count
+    return solution_of(
+        stretch * np.column_stack([0 * angles, np.cos(angles), np.sin(angles)]),
+        np.eye(3),
+        chaos_of(dict.fromkeys("ab", Normal()), 1),
+        nodes=nodes,
+        n_x=count,
+        group=group,
+        outputs={"peak": ExtremeOutput(np.ones(len(nodes), dtype=bool), largest=True)},
+        error_model=ErrorModel(np.zeros((len(nodes), 3)), {}, None, np.empty((0, 0))),
+    )
 
 
 ROD_LAWS = [stats.uniform(-0.3, 0.7), stats.beta(2, 4, -0.4, 1), stats.norm(2, 0.5)]

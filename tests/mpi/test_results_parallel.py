@@ -8,7 +8,7 @@ import h5py
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from result_support import linear_solution, mesh_record, rod, rod_solution, solution_of
+from result_support import circle_solution, linear_solution, mesh_record, rod, rod_solution, solution_of
 
 from lrsg_mpi import InputError, load, solve, verify
 from lrsg_mpi.backends.selection import group_of
@@ -100,3 +100,12 @@ def test_commands_speak_once_and_agree_on_their_status(spread, comm, shared_path
     assert json.loads(text)["max_mean"] == 6 if comm.rank == 0 else text == ""
     assert [main(["sample", path, "-o", table]) for _ in range(2)] == [0, 2]
     assert capsys.readouterr().err.count("--force") == (comm.rank == 0)
+
+
+@pytest.mark.parametrize("count", [2, 3000])
+def test_an_extreme_is_the_same_on_any_number_of_processes(comm, count):
+    nodes = np.array_split(np.arange(count), comm.size)[comm.rank]
+    peak = circle_solution(count, nodes=nodes, group=group_of(comm)).quantities["peak"]
+    alone = circle_solution(count).quantities["peak"]
+    assert len(set(comm.allgather((peak.mean(), peak.std(), peak.std_error)))) == 1
+    assert_allclose([peak.std(), *peak.sample(50)], [alone.std(), *alone.sample(50)], rtol=1e-6)
