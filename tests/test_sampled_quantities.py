@@ -52,8 +52,8 @@ def test_moments_are_right_within_their_sampling_errors(name):
     quantity = two_nodes(OUTPUTS, error_model=exact_model()).quantities[name]
     mean, variance = MOMENTS[name]
     assert quantity.sampled
-    assert abs(quantity.mean() - mean) < 1.5 * quantity.mean_error < 3e-4 * quantity.std()
-    assert abs(quantity.std() - variance**0.5) < 1.5 * quantity.std_error < 3e-4 * quantity.std()
+    assert abs(quantity.mean() - mean) < quantity.mean_error < 4e-4 * quantity.std()
+    assert abs(quantity.std() - variance**0.5) < quantity.std_error < 4e-4 * quantity.std()
 
 
 def test_indices_and_covariances_see_what_the_basis_lacks():

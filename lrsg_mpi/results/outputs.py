@@ -30,8 +30,7 @@ def linear_coefficients(output: LinearOutput, projections: Array, z: Array, chao
     parts[0] += output.constants
     if chaos is None:
         return parts.sum(axis=1)
-    pairs = zip(output.weights.factors, parts.T, strict=True)
-    return sum((chaos.galerkin(factor) @ part for factor, part in pairs), np.zeros(len(z)))
+    return chaos.multiply(output.weights.factors, parts)
 
 
 def _formula_errors(

@@ -1,7 +1,7 @@
 """All that a solve found, as the package's own modules see it. `Solution` shows it to users."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import takewhile
@@ -129,12 +129,13 @@ class Result:
 
     def at(self, places: Sequence[Any]) -> list[Quantity]:
         """The value at each place: a point's coordinates, or a node's number. Collective."""
-        located = [locate(place, self.n_x, lambda: self.record, self.group) for place in places]
+        located = locate(places, self.n_x, lambda: self.record, self.group)
         rows, rank = self.ordered, self.z.shape[1]
         sums = np.zeros((len(located), rank + 3))
         for place, row in zip(located, sums, strict=True):
-            own = np.isin(place.nodes, rows.nodes)
-            found, weights = np.searchsorted(rows.nodes, place.nodes[own]), place.weights[own]
+            found = np.searchsorted(rows.nodes, place.nodes)
+            own = np.searchsorted(rows.nodes, place.nodes, side="right") > found
+            found, weights = found[own], place.weights[own]
             row[:rank] = weights @ rows.y[found]
             if rows.errors is not None:
                 row[rank:] = np.abs(weights) @ rows.errors[found]
@@ -152,18 +153,30 @@ def _points_of(record: Record) -> Array:
     return record.points
 
 
-def locate(place: Any, n_x: int, record: Callable[[], Record], group: Group) -> Place:
-    """A node's number or a point's coordinates. Only a point needs the record, and is collective."""
-    if isinstance(place, int | np.integer) and not isinstance(place, bool):
-        if not 0 <= place < n_x:
-            raise InputError(f"There is no node {place}. Give a number from 0 to {n_x - 1}.")
-        return Place(f"u[{place}]", np.array([place]), np.ones(1))
-    mesh = record()
+def _is_node(place: Any) -> bool:
+    return isinstance(place, int | np.integer) and not isinstance(place, bool)
 
-    def search() -> tuple[Array, ...]:
-        from lrsg_mpi.fem.locate import point_weights
 
-        return *point_weights(_points_of(mesh), mesh.cells, place), np.asarray(place, dtype=np.float64)
+def _located_points(points: Sequence[Any], record: Record, group: Group) -> Iterator[Place]:
+    def search() -> list[Array]:
+        from lrsg_mpi.fem.locate import checked_point, interpolation_matrix
 
-    nodes, weights, point = group.decide(search)
-    return Place(f"u({', '.join(f'{x:.12g}' for x in point)})", nodes, weights)
+        mesh = _points_of(record)
+        targets = np.array([checked_point(point, mesh.shape[1]) for point in points])
+        matrix, _ = interpolation_matrix(mesh, record.cells, targets)
+        return [matrix.indptr, matrix.indices, matrix.data]
+
+    starts, nodes, weights = group.decide(search)
+    for point, start, end in zip(points, starts, starts[1:], strict=False):
+        name = ", ".join(f"{x:.12g}" for x in np.asarray(point, dtype=np.float64))
+        yield Place(f"u({name})", nodes[start:end], weights[start:end])
+
+
+def locate(places: Sequence[Any], n_x: int, record: Callable[[], Record], group: Group) -> list[Place]:
+    """Nodes' numbers and points' coordinates. Only points need the record, and are collective."""
+    for node in filter(_is_node, places):
+        if not 0 <= node < n_x:
+            raise InputError(f"There is no node {node}. Give a number from 0 to {n_x - 1}.")
+    points = [place for place in places if not _is_node(place)]
+    located = _located_points(points, record(), group) if points else iter(())
+    return [Place(f"u[{p}]", np.array([p]), np.ones(1)) if _is_node(p) else next(located) for p in places]

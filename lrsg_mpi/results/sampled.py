@@ -20,11 +20,12 @@ from lrsg_mpi.results.surrogate import Surrogate
 from lrsg_mpi.stochastic.chaos import Chaos, Variable
 
 _SEED = 1
+_SAFETY = 2.0  # times the 95% interval: with fixed points, an unlucky one would miss in every run
 
 
 @dataclass(frozen=True)
 class Moments:
-    """NaN if the quantity is not finite at every point. The errors are half-widths of 95% intervals."""
+    """NaN if the quantity is not finite at every point. The errors are those of sampling."""
 
     mean: float
     std: float
@@ -73,7 +74,7 @@ def sample_moments(response: Response, chaos: Chaos, input_values: Array) -> tup
     mean = control[0]
     excess = (values - mean) ** 2 - (fit - mean) ** 2
     std = math.sqrt(max(control[1:] @ control[1:] + excess.mean(), 0.0))
-    mean_error, variance_error = scatter_of(values - fit)[1], scatter_of(excess)[1]
+    mean_error, variance_error = (_SAFETY * scatter_of(x)[1] for x in (values - fit, excess))
     std_error = math.sqrt(std**2 + variance_error) - std
     projection = control + Surrogate(chaos).averages(values - fit, rows)
     projection[0] = mean

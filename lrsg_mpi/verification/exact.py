@@ -77,13 +77,12 @@ def _chosen_places(stored: StoredProblem, places: Sequence[Any], group: Group) -
         raise InputError(f"quantities must be a list of names, points and nodes, not {places!r}.")
     if not len(places) and not contents.quantities:
         raise InputError("The problem has no quantities. Name points or nodes in `quantities`.")
-    chosen: list[str | Place] = []
     for place in places:
         if isinstance(place, str) and place not in contents.quantities:
             raise InputError(f"There is no quantity {place!r}. Choose from {list(contents.quantities)}.")
-        is_name = isinstance(place, str)
-        chosen.append(place if is_name else locate(place, contents.n_x, lambda: contents.record, group))
-    return chosen or list(contents.quantities)
+    others = [place for place in places if not isinstance(place, str)]
+    located = iter(locate(others, contents.n_x, lambda: contents.record, group))
+    return [place if isinstance(place, str) else next(located) for place in places] or [*contents.quantities]
 
 
 def _output_at(place: Place, nodes: Array) -> LinearOutput:
