@@ -115,3 +115,13 @@ def test_an_angle_in_3d_and_an_unknown_kind_are_refused():
         on_box(RandomField("gaussian", 1, 1, angle=10), np.array([[0, 0, 0], [1, 1, 1]]))
     with pytest.raises(InputError, match="Did you mean 'lognormal'"):
         RandomField("gaussian", 1, 1, kind="log-normal")
+
+
+def test_many_points_at_once_give_the_values_of_few():
+    modes = on_box(RandomField("exponential", 1, 0.3, 70)).modes
+    assert len(modes.indices) > 600
+    points = np.random.default_rng(0).random((6000, 2)) ** [1, 6]
+    plain = np.prod([modes.along(axis, points[:, axis]) for axis in (0, 1)], axis=0) @ modes.weights
+    np.testing.assert_allclose(modes.evaluate(points), plain, atol=1e-11)
+    np.testing.assert_allclose(modes.evaluate(points[:99]), plain[:99], atol=1e-13)
+    np.testing.assert_allclose(modes.gradients(points)[:, :99], modes.gradients(points[:99]), atol=1e-9)

@@ -3,15 +3,17 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 
 import numpy as np
 
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.stochastic.axis_functions import AxisFunctions
+from lrsg_mpi.stochastic.patches import on_patches, strip_count
 
 _POINTS_AT_A_TIME = 8192  # enough to hide the cost of starting the axes' recurrences
 _VALUES_AT_A_TIME = 200_000  # few enough to stay in the cache
+_MANY_PRODUCTS = 600  # with fewer, patches save nothing
 _GRID_WASTE = 2  # a tensor grid through the points may have this many times their number
 
 
@@ -73,6 +75,26 @@ class Modes:
             squares = squares @ shares / np.maximum(shares.sum(axis=0), np.finfo(float).tiny)
         return np.sqrt(squares.max(axis=1, initial=0)) * 2 / (self.bounds[1] - self.bounds[0])
 
+    @cached_property
+    def _tensor(self) -> Array:
+        tensor = np.zeros((*map(len, self.axes), len(self)))
+        tensor[tuple(self.indices.T)] = self.weights
+        return tensor
+
+    @cached_property
+    def _blocks(self) -> list[tuple[Array, Array | slice, Array]]:
+        """Indices, functions and weights. On a box, each mode has only products of one parity."""
+        if self.weights.ndim == 2:
+            parities = (self.indices % 2) @ 2 ** np.arange(len(self.axes))
+            groups = [parities == parity for parity in np.unique(parities)]
+            uses = [self.weights[group].any(axis=0) for group in groups]
+            if (np.sum(uses, axis=0) <= 1).all():
+                return [
+                    (self.indices[group], np.flatnonzero(used), self.weights[np.ix_(group, used)])
+                    for group, used in zip(groups, uses, strict=True)
+                ]
+        return [(self.indices, slice(None), self.weights)]
+
     def _table(self, axis: int, coordinates: Array, slope: bool) -> Array:
         low, high = self.bounds[:, axis]
         table = self.axes[axis].table(np.clip((2 * coordinates - low - high) / (high - low), -1, 1), slope)
@@ -83,7 +105,10 @@ class Modes:
             lines, places = zip(*(np.unique(along, return_inverse=True) for along in points.T), strict=True)
             if math.prod(map(len, lines)) <= _GRID_WASTE * len(points):
                 return self._on_grid(lines, slope_axis)[places]
-        values = np.empty((len(points), len(self)))
+            if len(self.axes) == 2 and len(self.indices) > _MANY_PRODUCTS and strip_count(len(points)) > 3:
+                tables = [partial(self._table, axis, slope=axis == slope_axis) for axis in (0, 1)]
+                return on_patches(self._tensor, tables, points)
+        values = np.zeros((len(points), len(self)))
         for start in range(0, len(points), _POINTS_AT_A_TIME):
             chunk = slice(start, start + _POINTS_AT_A_TIME)
             self._fill(values[chunk], points[chunk], slope_axis)
@@ -91,8 +116,7 @@ class Modes:
 
     def _on_grid(self, lines: Sequence[Array], slope_axis: int | None) -> Array:
         """By sum factorisation: (*the lines' lengths, functions)."""
-        values = np.zeros((*map(len, self.axes), len(self)))
-        values[tuple(self.indices.T)] = self.weights
+        values = self._tensor
         shape = list(values.shape)
         for axis in np.argsort([len(line) for line in lines]):
             table = self._table(axis, lines[axis], axis == slope_axis)
@@ -105,9 +129,10 @@ class Modes:
         for axis, along in enumerate(points.T):
             line, places = np.unique(along, return_inverse=True)
             tables.append(self._table(axis, line, axis == slope_axis).take(places, axis=1))
-        step = max(256, _VALUES_AT_A_TIME // max(len(self.indices), 1))
-        for start in range(0, len(points), step):
-            rows = slice(start, start + step)
-            factors = (table[column, rows] for table, column in zip(tables, self.indices.T, strict=True))
-            products = reduce(np.ndarray.__imul__, factors).T
-            (np.multiply if self.weights.ndim == 1 else np.matmul)(products, self.weights, out=values[rows])
+        for indices, functions, weights in self._blocks:
+            step = max(128, _VALUES_AT_A_TIME // len(indices))
+            for start in range(0, len(points), step):
+                rows = slice(start, start + step)
+                factors = (table[column, rows] for table, column in zip(tables, indices.T, strict=True))
+                products = reduce(np.ndarray.__imul__, factors).T
+                values[rows, functions] = products * weights if weights.ndim == 1 else products @ weights

@@ -49,6 +49,7 @@ class Truncation:
         count = min(self.needed(shares), limit)
         if not self.keeps_ties:
             return count
+        count = min(count, np.count_nonzero(shares))  # the rest are zero to rounding
         ends = 1 + np.flatnonzero(-np.diff(shares) > tie * shares[:-1])
         ends = ends[(ends <= limit) & (np.abs(ends - count) < LARGEST_CLUSTER)]
         return int(ends[min(np.searchsorted(ends, count), len(ends) - 1)]) if len(ends) else count
