@@ -12,33 +12,56 @@ if TYPE_CHECKING:
     from lrsg_mpi.problems.benchmarks import ConvectionDiffusion, Diffusion
     from lrsg_mpi.problems.mesh import Mesh
     from lrsg_mpi.problems.pde import PDEProblem
-    from lrsg_mpi.problems.pde_parts import Dirichlet, Flux, Integral, PointValue, Term
+    from lrsg_mpi.problems.pde_parts import (
+        Average,
+        Boundary,
+        Convection,
+        Derived,
+        Dirichlet,
+        Flux,
+        Integral,
+        Maximum,
+        Minimum,
+        Outflow,
+        PointSource,
+        PointValue,
+        Term,
+    )
     from lrsg_mpi.results.quantity import Quantity
-    from lrsg_mpi.solution import Solution
+    from lrsg_mpi.solution import Solution, load
     from lrsg_mpi.solvers.truncation import Truncation
     from lrsg_mpi.status import Status
-    from lrsg_mpi.stochastic.distributions import Beta, Normal, TruncatedNormal, Uniform
+    from lrsg_mpi.stochastic.distributions import Beta, Lognormal, Normal, TruncatedNormal, Uniform
     from lrsg_mpi.stochastic.random_field import RandomField
-    from lrsg_mpi.storage.result_file import load
     from lrsg_mpi.systems.matrices import MatrixProblem
+    from lrsg_mpi.verification.exact import sample_exact
     from lrsg_mpi.verification.verify import verify
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Average",
     "Beta",
+    "Boundary",
+    "Convection",
     "ConvectionDiffusion",
+    "Derived",
     "Diffusion",
     "Dirichlet",
     "Flux",
     "InputError",
     "Integral",
     "Interrupted",
+    "Lognormal",
     "MatrixProblem",
+    "Maximum",
     "Mesh",
+    "Minimum",
     "Normal",
     "Options",
+    "Outflow",
     "PDEProblem",
+    "PointSource",
     "PointValue",
     "Quantity",
     "RandomField",
@@ -52,6 +75,7 @@ __all__ = [
     "__version__",
     "load",
     "read_problem",
+    "sample_exact",
     "solve",
     "verify",
 ]
@@ -66,15 +90,29 @@ _HOMES = {
     "problems.benchmarks": ["ConvectionDiffusion", "Diffusion"],
     "systems.matrices": ["MatrixProblem"],
     "problems.pde": ["PDEProblem"],
-    "problems.pde_parts": ["Dirichlet", "Flux", "Integral", "PointValue", "Term"],
+    "problems.pde_parts": [
+        "Average",
+        "Boundary",
+        "Convection",
+        "Derived",
+        "Dirichlet",
+        "Flux",
+        "Integral",
+        "Maximum",
+        "Minimum",
+        "Outflow",
+        "PointSource",
+        "PointValue",
+        "Term",
+    ],
     "problem_files.reader": ["read_problem"],
     "results.quantity": ["Quantity"],
-    "storage.result_file": ["load"],
-    "solution": ["Solution"],
+    "solution": ["Solution", "load"],
+    "verification.exact": ["sample_exact"],
     "verification.verify": ["verify"],
     "solvers.truncation": ["Truncation"],
     "status": ["Status"],
-    "stochastic.distributions": ["Beta", "Normal", "TruncatedNormal", "Uniform"],
+    "stochastic.distributions": ["Beta", "Lognormal", "Normal", "TruncatedNormal", "Uniform"],
     "stochastic.random_field": ["RandomField"],
 }
 

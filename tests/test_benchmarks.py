@@ -8,7 +8,6 @@ from dense_reference import reference
 
 from lrsg_mpi import ConvectionDiffusion, Diffusion, solve
 from lrsg_mpi.fem.tensor_grid import stretched_nodes
-from lrsg_mpi.stochastic.exponential_kl import SquareModes
 from lrsg_mpi.stochastic.index_sets import total_degree_indices
 
 
@@ -84,13 +83,8 @@ def test_two_columns_fewer_would_miss_the_tolerance():
 
 
 def test_the_95_percent_rule():
-    assert [len(SquareModes.compute(0.5, c, None).eigenvalues) for c in (4, 3, 2.5, 2, 1.5)] == [
-        5,
-        7,
-        8,
-        11,
-        17,
-    ]
+    terms = [Diffusion(corr_length=c).as_model().expansion.terms for c in (4, 3, 2.5, 2, 1.5)]
+    assert terms == [5, 7, 8, 11, 17]
 
 
 @pytest.mark.parametrize(
@@ -98,7 +92,9 @@ def test_the_95_percent_rule():
     [(4, 5, 6.36, 4), (3, 7, 9.49, 4), (2.5, 10, 12.63, 5), (2, 15, 18.90, 5), (1.5, 20, 25.19, 6)],
 )
 def test_frequencies_and_coarse_levels_are_the_papers(c, terms, frequency, level):
-    assert SquareModes.compute(0.5, c, terms).highest_frequency == pytest.approx(frequency, abs=0.011)
+    assert Diffusion(corr_length=c, terms=terms).as_model().expansion.highest_frequency == pytest.approx(
+        frequency, abs=0.011
+    )
     assert Diffusion(corr_length=c, terms=terms).coarse_grid(None).level == level
 
 

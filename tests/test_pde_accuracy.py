@@ -159,7 +159,7 @@ def test_modes_interpolated_from_the_nodes_give_the_same_variance_to_second_orde
         return np.linalg.norm(quantities(problem)["total"][1:])
 
     expected = [deviation(cells, "quad") for cells in (8, 16)]
-    monkeypatch.setattr("lrsg_mpi.problems.weak_form.MANY_CELLS", 0)
+    monkeypatch.setattr("lrsg_mpi.problems.binding.MANY_CELLS", 0)
     coarse, fine = np.array([deviation(cells, cell_type) for cells in (8, 16)]) / expected - 1
     assert 3.5 < coarse / fine < 4.5 and abs(fine) < 0.01
 

@@ -1,16 +1,17 @@
 """One process's rows of several matrices that share a pattern, filled in one pass over its cells."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.fem.elements import ELEMENTS, Element
 from lrsg_mpi.fem.geometry import chunks, interpolate, map_gradients
 from lrsg_mpi.fem.grid import Blocks, numbered_blocks
-from lrsg_mpi.fem.partition import Part
+from lrsg_mpi.fem.space import Space
 from lrsg_mpi.fem.topology import neighbours, stacked
 from lrsg_mpi.kernels.jit import kernel
 
@@ -24,6 +25,7 @@ class Places:
     shape_values: Array  # (places, nodes)
     cell_numbers: Array | slice
     element: Element | None  # where the places are quadrature points
+    facet_numbers: slice | None = field(default=None, kw_only=True)  # within their part of the boundary
 
     @cached_property
     def coordinates(self) -> Array:
@@ -36,10 +38,10 @@ class CellChunk(Places):
     """Quadrature points in a run of cells."""
 
     weights: Array  # (cells, places)
-    gradients: Array  # (cells, places, nodes, dim); one place on simplices, where they are constant
+    gradients: Array  # (cells, places, nodes, dim); one place in affine cells, where they are constant
 
     @property
-    def is_simplex(self) -> bool:
+    def is_affine(self) -> bool:
         return self.gradients.shape[1] == 1
 
     def mean(self, values: Array) -> Array:
@@ -55,7 +57,7 @@ def cell_chunks(points: Array, cells: Blocks, gauss_points: int) -> Iterator[Cel
         for chunk in chunks(len(block), len(weights)):
             nodes = block[chunk]
             determinants, gradients, _ = map_gradients(
-                points, nodes, reference[: 1 if element.is_simplex else None]
+                points, nodes, reference[: 1 if element.is_affine else None]
             )
             numbers = slice(first + chunk.start, first + chunk.stop)
             yield CellChunk(
@@ -64,37 +66,66 @@ def cell_chunks(points: Array, cells: Blocks, gauss_points: int) -> Iterator[Cel
 
 
 class Assembly:
-    """`values[:, l]` is matrix l. Its columns at fixed nodes, times their values, leave `loads[l]`."""
+    """`values[:, l]` is matrix l, in the space's rows and the columns of its unknowns."""
 
-    def __init__(self, part: Part, terms: int, fixed_values: Array) -> None:
-        self.part, self.fixed_values = part, fixed_values
-        self.indptr, self._columns = neighbours(stacked(part.cells.values()), part.rows, part.unknowns)
-        self.values = np.zeros((len(self._columns), terms))
-        self.loads = np.zeros((terms, len(part.nodes)))  # complete at the owned nodes only
+    def __init__(self, space: Space, matrices: int, pattern: tuple[Array, Array] | None = None) -> None:
+        """`pattern` spares the search for `indptr` and `columns`, which are local nodes."""
+        self.space = space
+        self.indptr, self.columns = pattern or neighbours(
+            stacked(space.cells.values()), space.rows, space.unknowns
+        )
+        self.values = np.zeros((len(self.columns), matrices))
 
     @property
     def indices(self) -> Array:
-        return self.part.numbers[self._columns]
+        """The global number of each entry's column."""
+        return np.take(self.space.numbers, self.columns)
 
-    def add(self, nodes: Array, test: Array, trial: Array, weights: Array) -> None:
-        """Add `sum_q weights[c, q, l] test[c, q, i] . trial[c, q, j]` to entry (i, j) of matrix l."""
-        test, trial, weights = (np.ascontiguousarray(array) for array in (test, trial, weights))
-        pattern = self.indptr, self._columns, self.part.rows.start, self.part.unknowns
-        _add_entries(*pattern, nodes, test, trial, weights, self.fixed_values, self.values, self.loads)
+    def add(self, nodes: Array, test: Array, trial: Array, weights: Array, first: int) -> int:
+        """Add `sum_q weights[c, q, l] test[c, q, i] . trial[c, q, j]` to entry (i, j) of matrix first + l.
+
+        Returns how many pairs of nodes share no cell, and so have no entry.
+        """
+        test, trial, weights = (np.require(array, float, ["C", "W"]) for array in (test, trial, weights))
+        pattern = self.indptr, self.columns, self.space.rows.start, self.space.unknowns
+        return int(_add_entries(*pattern, nodes, test, trial, weights, first, self.values))
+
+    def applied(self, vector: Array) -> Array:
+        """Each matrix times a vector on the local nodes: (rows, matrices)."""
+        entries = len(self.columns)
+        sums = vector[self.columns], np.arange(entries), self.indptr
+        return sp.csr_matrix(sums, shape=(len(self.space.rows), entries)) @ self.values
+
+    def applied_from_left(self, vector: Array) -> Array:
+        """A vector on the rows times each matrix: (unknowns, matrices)."""
+        entries = len(self.columns)
+        sums = np.repeat(vector, np.diff(self.indptr)), self.columns, np.arange(entries + 1)
+        return sp.csc_matrix(sums, shape=(self.space.unknowns, entries)) @ self.values
 
 
-def add_load(load: Array, nodes: Array, test: Array, weights: Array) -> None:
-    """Add `sum_q weights[c, q] test[c, q, i]` at each cell's node i. `test` may be the same for all cells."""
-    shares = weights @ test if test.ndim == 2 else np.einsum("cq,cqk->ck", weights, test)
-    np.add.at(load, nodes.ravel(), shares.ravel())
+def add_loads(loads: Array, nodes: Array, test: Array, weights: Array, first: int) -> None:
+    """Add `sum_q weights[c, q, l] test[c, q, i]` to column first + l at each cell's node i, unless it is -1.
+
+    `test` may be (places, nodes), the same for all cells.
+    """
+    test, weights = (np.require(array, float, ["C", "W"]) for array in (test, weights))
+    _add_loads(nodes, test if test.ndim == 3 else test[None], weights, first, loads)
 
 
 def streamline_weights(chunk: CellChunk, wind: Array, diffusion: Array) -> Array:
     """Each cell's `h / (2 |w|) (1 - 1 / Pe)`, or 0 where its Peclet number `|w| h / (2 a)` is at most 1.
 
-    `wind` (cells, dim) and `diffusion` (cells) are means; h is the cell's length along the wind.
+    `wind` (cells, dim) and `diffusion` (cells) are means. h is the cell's length along the wind, divided
+    by the element's order.
     """
-    rate = np.abs(np.einsum("ckd,cd->ck", chunk.gradients.mean(axis=1), wind)).sum(axis=1)  # 2 |w| / h
+    element = chunk.element
+    assert element is not None
+    gradients = chunk.gradients.mean(axis=1)
+    if element.order > 1:  # the length is that of the cell between its corners
+        corners = np.ascontiguousarray(chunk.nodes[:, : len(element.corners)])
+        reference = ELEMENTS[element.shape.names[0]].shape_functions(element.centre)[1]
+        gradients = element.order * map_gradients(chunk.points, corners, reference)[1][:, 0]
+    rate = np.abs(np.einsum("ckd,cd->ck", gradients, wind)).sum(axis=1)  # 2 |w| / h
     squared_speed = np.square(wind).sum(axis=1)
     unresolved = squared_speed > (1 + 1e-12) * rate * diffusion
     weights = np.zeros(len(rate))
@@ -112,33 +143,45 @@ def _add_entries(
     test: Array,
     trial: Array,
     weights: Array,
-    fixed_values: Array,
+    first: int,
     values: Array,
-    loads: Array,
-) -> None:
+) -> int:
     cells, places, size, dim = test.shape
-    terms = weights.shape[2]
+    matrices, missing = weights.shape[2], 0
     for cell in range(cells):
         for i in range(size):
-            node = nodes[cell, i]
-            row = node - first_row
+            row = nodes[cell, i] - first_row
             if row < 0 or row >= len(indptr) - 1:
                 continue
             own = columns[indptr[row] : indptr[row + 1]]
             for j in range(size):
                 column = nodes[cell, j]
-                if column >= unknowns and fixed_values[column] == 0:
+                if column >= unknowns:
                     continue
-                entry = indptr[row]
+                before = 0
                 for k in range(len(own)):  # rows are short, and counting has no branch to mispredict
-                    entry += own[k] < column
+                    before += own[k] < column
+                if before == len(own) or own[before] != column:
+                    missing += 1
+                    continue
+                target = values[indptr[row] + before, first:]
                 for place in range(places):
                     product = 0.0
                     for axis in range(dim):
                         product += test[cell, place, i, axis] * trial[cell, place, j, axis]
-                    if column < unknowns:
-                        for term in range(terms):
-                            values[entry, term] += product * weights[cell, place, term]
-                    else:
-                        for term in range(terms):
-                            loads[term, node] -= product * weights[cell, place, term] * fixed_values[column]
+                    for matrix in range(matrices):
+                        target[matrix] += product * weights[cell, place, matrix]
+    return missing
+
+
+@kernel
+def _add_loads(nodes: Array, test: Array, weights: Array, first: int, loads: Array) -> None:
+    cells, places, count = weights.shape
+    for cell in range(cells):
+        functions = test[cell if len(test) > 1 else 0]
+        for i in range(nodes.shape[1]):
+            if nodes[cell, i] >= 0:
+                target = loads[nodes[cell, i], first:]
+                for place in range(places):
+                    for column in range(count):
+                        target[column] += functions[place, i] * weights[cell, place, column]

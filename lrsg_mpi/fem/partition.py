@@ -1,7 +1,6 @@
 """Handing each process the cells around its own nodes."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,24 +10,8 @@ from lrsg_mpi.arrays import Array
 from lrsg_mpi.backends.group import Group
 from lrsg_mpi.fem.graph_partition import partition_graph
 from lrsg_mpi.fem.grid import Blocks, numbered_blocks
+from lrsg_mpi.fem.space import Space
 from lrsg_mpi.fem.topology import by_lowest_node, neighbours, row_extreme, stacked
-
-
-@dataclass
-class Part:
-    """One process's nodes, all cells that touch them, and those cells' other nodes.
-
-    Local nodes are in the order of `numbers`: first the unknowns, by global row, then the fixed nodes.
-    """
-
-    numbers: Array
-    nodes: Array  # the user's numbers
-    owned: Array  # a mask
-    points: Array
-    cells: Blocks  # in local nodes
-    data: dict[str, Array]  # by local node or local cell
-    rows: range  # the local nodes that are this process's rows
-    unknowns: int  # how many local nodes are not fixed
 
 
 class Layout:
@@ -106,7 +89,7 @@ def _floating_pieces(graph: sp.csr_matrix, free: Array, at_fixed: Array, nodes: 
 
 def scatter_parts(
     group: Group, layout: Layout | None, node_data: Mapping[str, Array], cell_data: Mapping[str, Array]
-) -> Part:
+) -> Space:
     """Collective. Only rank 0's arguments are used."""
     names = None if layout is None else [list(layout.cells), list(node_data), list(cell_data)]
     cell_types, node_names, cell_names = group.allgather(names)[0]
@@ -126,7 +109,7 @@ def scatter_parts(
         order = by_lowest_node(block, len(nodes))
         cells[name] = np.take(block, order, axis=0)
         orders.append(first + order)
-    for name in cell_names:
-        data[name] = data[name][np.concatenate(orders)]
     start, stop, unknowns = np.searchsorted(numbers, offsets[[group.rank, group.rank + 1, -1]]).tolist()
-    return Part(numbers, nodes, owned, points, cells, data, range(start, stop), unknowns)
+    by_node = {name: data[name] for name in node_names}
+    by_cell = {name: data[name][np.concatenate(orders)] for name in cell_names}
+    return Space(numbers, nodes, owned, points, cells, range(start, stop), unknowns, by_node, by_cell)

@@ -1,35 +1,30 @@
-"""Q1 elements on a rectangular grid with separable coefficients and Dirichlet data on all sides.
+"""Sum factorisation on a lattice of quadrilaterals or hexahedra.
 
-There every matrix is a sum of two Kronecker products of 1D matrices, even with 2 x 2 Gauss points,
-so one pass fills all terms without visiting a cell.
+Where a coefficient is a product of functions of one coordinate each, its matrix is a Kronecker product of
+1D matrices, with any Gauss rule. So one pass fills all such terms without visiting a cell.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from lrsg_mpi.arrays import Array
+from lrsg_mpi.fem.assembly import Assembly
+from lrsg_mpi.fem.box import Lattice
+from lrsg_mpi.fem.elements import ELEMENTS
+from lrsg_mpi.fem.space import Space
 from lrsg_mpi.kernels.jit import kernel
 
-_GAUSS = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
-_SHAPES = np.array([1 - _GAUSS, _GAUSS])  # (node, point)
-_SLOPES = np.array([[-1.0, -1.0], [1.0, 1.0]])
 
+@dataclass
+class AxisProduct:
+    """`integral(c v u)`, where v and u may each be differentiated along an axis, for several c."""
 
-def gauss_points(nodes: Array) -> Array:
-    """(cells, 2)."""
-    return nodes[:-1, None] + np.diff(nodes)[:, None] * _GAUSS
-
-
-def line_matrices(nodes: Array, coefficients: Array, test_slope: bool, trial_slope: bool) -> Array:
-    """Interior rows of `integral(c v u)`, with v or u differentiated, as (rows, 3 neighbours, terms).
-
-    `coefficients` holds each term's c at the Gauss points: (cells, 2, terms).
-    """
-    test, trial = (_SLOPES if slope else _SHAPES for slope in (test_slope, trial_slope))
-    weights = 0.5 * np.diff(nodes) ** (1.0 - test_slope - trial_slope)
-    cells = np.einsum("e,aq,bq,eql->eabl", weights, test, trial, coefficients)
-    return np.stack([cells[:-1, 1, 0], cells[:-1, 1, 1] + cells[1:, 0, 0], cells[1:, 0, 1]], axis=1)
+    factors: list[Array]  # of the c, by axis, at its Gauss points: (cells, places, count)
+    targets: Array  # the matrix or load that each c belongs to
+    test_axis: int | None = None
+    trial_axis: int | None = None
 
 
 def stretched_nodes(level: int) -> Array:
@@ -46,74 +41,103 @@ def stretched_nodes(level: int) -> Array:
     return np.concatenate([-half[::-1], [0.0], half])
 
 
+class TensorRule:
+    """A Gauss rule on a lattice, and its integrals in one process's part of it."""
+
+    def __init__(self, lattice: Lattice, space: Space, gauss_points: int) -> None:
+        self.lattice, self.space = lattice, space
+        places, self._weights = ELEMENTS["line"].quadrature(gauss_points)
+        self._shapes, slopes = ELEMENTS["line"].shape_functions(places)
+        self._slopes = slopes[:, :, 0]
+        # By axis: (cells, places).
+        self.places = [nodes[:-1, None] + np.diff(nodes)[:, None] * places[:, 0] for nodes in lattice.axes]
+
+    def _cell_matrices(self, product: AxisProduct, axis: int) -> Array:
+        """(cells, 2 test functions, 2 trial functions, count)"""
+        derived = product.test_axis == axis, product.trial_axis == axis
+        test, trial = (self._slopes if slope else self._shapes for slope in derived)
+        scales = np.diff(self.lattice.axes[axis]) ** (1.0 - sum(derived))
+        pairs = np.einsum("q,qa,qb->abq", self._weights, test, trial).reshape(4, -1)
+        matrices = pairs @ (product.factors[axis] * scales[:, None, None])
+        return matrices.reshape(len(scales), 2, 2, -1)
+
+    def _line_matrices(self, product: AxisProduct, axis: int) -> Array:
+        """(nodes, 3 neighbours, count). Along an axis that the lattice lacks, the number 1."""
+        if axis == len(self.lattice.axes):
+            return np.ones((1, 3, len(product.targets)))
+        cells = self._cell_matrices(product, axis)
+        rows = np.zeros((len(cells) + 1, 3, cells.shape[-1]))
+        rows[:-1, 1:] = cells[:, 0]
+        rows[1:, :2] += cells[:, 1]
+        return rows
+
+    def add_loads(self, product: AxisProduct, loads: Array) -> None:
+        """Add `integral(c v)` at every local node."""
+        values = np.ones(1)
+        for axis, at in enumerate(self.lattice.indices(self.space.nodes)):
+            values = values * self._line_matrices(product, axis).sum(axis=1)[at]
+        for target, column in zip(product.targets, values.T, strict=True):
+            loads[:, target] += column
+
+    def assemble(self, products: Sequence[AxisProduct], matrices: int) -> Assembly:
+        space, (nx, ny, nz) = self.space, (*self.lattice.shape, 1)[:3]
+        first_node = int(space.nodes.min())
+        local = np.full(len(space.nodes), -1, dtype=np.int32)
+        local[space.nodes[: space.unknowns] - first_node] = np.arange(space.unknowns, dtype=np.int32)
+        nodes = space.nodes[space.rows.start : space.rows.stop]
+        indptr = np.zeros(len(nodes) + 1, dtype=np.int64)
+        columns = np.empty(len(nodes) * 3 ** len(self.lattice.axes), dtype=np.int32)
+        stencil = np.empty(len(columns), dtype=np.uint8)
+        _list_stencils(nodes, nx, ny, nz, first_node, local, indptr, columns, stencil)
+        assembly = Assembly(space, matrices, (indptr, columns[: indptr[-1]]))
+
+        x, y, z = (np.dstack([self._line_matrices(part, axis) for part in products]) for axis in range(3))
+        targets = np.concatenate([product.targets for product in products])
+        starts = np.flatnonzero(np.diff(targets, prepend=-2) != 1)
+        runs = np.stack([starts, np.diff(starts, append=len(targets)), targets[starts]], axis=1)
+        tables = (np.ascontiguousarray(table) for table in (x, y, z, runs.astype(np.uint64)))
+        _fill(nodes, indptr, stencil, *tables, np.empty((9, len(targets))), assembly.values)
+        return assembly
+
+
+@kernel
+def _list_stencils(
+    nodes: Array, nx: int, ny: int, nz: int, first_node: int, local: Array,
+    indptr: Array, columns: Array, stencil: Array,
+) -> None:  # fmt: skip
+    """Each row's neighbours that are unknowns, and their places `di + 4 (dj + 3 dk)` in its stencil."""
+    entry = 0
+    for row in range(len(nodes)):
+        line, i = divmod(nodes[row], nx)
+        k, j = divmod(line, ny)
+        for dk in range(k == 0, 3 - (k == nz - 1)):
+            for dj in range(j == 0, 3 - (j == ny - 1)):
+                start = nodes[row] - first_node + ((dk - 1) * ny + dj - 1) * nx - 1
+                for di in range(i == 0, 3 - (i == nx - 1)):
+                    if local[start + di] >= 0:
+                        columns[entry], stencil[entry] = local[start + di], di + 4 * (dj + 3 * dk)
+                        entry += 1
+        indptr[row + 1] = entry
+
+
 @kernel
 def _fill(
-    first: int, x_parts: Array, y_parts: Array, x_data: Array, y_data: Array,
-    indptr: Array, indices: Array, values: Array, lifted: Array,
+    nodes: Array, indptr: Array, stencil: Array, x: Array, y: Array, z: Array, runs: Array,
+    across: Array, values: Array,
 ) -> None:  # fmt: skip
-    side, terms = x_parts.shape[1], values.shape[1]
-    for row in range(len(indptr) - 1):
-        j, i = divmod(first + row, side)
-        entry = indptr[row]
-        for dj in range(3):
-            for di in range(3):
-                x0, x1, y0, y1 = x_parts[0, i, di], x_parts[1, i, di], y_parts[0, j, dj], y_parts[1, j, dj]
-                if 0 < i + di <= side and 0 < j + dj <= side:
-                    indices[entry] = (j + dj - 1) * side + i + di - 1
-                    for term in range(terms):
-                        values[entry, term] = x0[term] * y0[term] + x1[term] * y1[term]
-                    entry += 1
-                else:
-                    for term in range(lifted.shape[1]):
-                        value = x0[term] * y0[term] + x1[term] * y1[term]
-                        lifted[row, term] -= value * x_data[i + di] * y_data[j + dj]
-
-
-@dataclass(frozen=True)
-class TensorGrid:
-    """Nodes, and the interior ones among them, are numbered along x first. Both axes have as many."""
-
-    x: Array
-    y: Array
-
-    @property
-    def side(self) -> int:
-        return len(self.x) - 2
-
-    def interior_nodes(self, rows: range) -> Array:
-        j, i = np.divmod(np.arange(rows.start, rows.stop), self.side)
-        return (j + 1) * len(self.x) + i + 1
-
-    def boundary_nodes(self) -> Array:
-        count = len(self.x)
-        ends = np.arange(1, count - 1)[:, None] * count + [0, count - 1]
-        return np.concatenate([np.arange(count), ends.ravel(), np.arange(count * (count - 1), count**2)])
-
-    def points(self) -> Array:
-        return np.column_stack([np.tile(self.x, len(self.y)), np.repeat(self.y, len(self.x))])
-
-    def cells(self) -> Array:
-        count = len(self.x)
-        corners = (np.arange(count - 1)[:, None] * count + np.arange(count - 1)).reshape(-1, 1)
-        return corners + np.array([0, 1, count + 1, count])
-
-    def load(self, rows: range) -> Array:
-        """The integral of each interior basis function."""
-        j, i = np.divmod(np.arange(rows.start, rows.stop), self.side)
-        return (self.x[i + 2] - self.x[i]) * (self.y[j + 2] - self.y[j]) / 4
-
-    def assemble(
-        self, rows: range, x_parts: Array, y_parts: Array, data: tuple[Array, Array] | None
-    ) -> tuple[Array, Array, Array, Array]:
-        """`indptr`, `indices` and `values` of `sum_k y_parts[k] (x) x_parts[k]`, and each term's lifted data.
-
-        `data` gives the Dirichlet values as a function of x times one of y; None is zero, with no columns.
-        """
-        j, i = np.divmod(np.arange(rows.start, rows.stop), self.side)
-        last, terms = self.side - 1, x_parts.shape[-1]
-        indptr = np.append(0, np.cumsum((3 - (i == 0) - (i == last)) * (3 - (j == 0) - (j == last))))
-        indices = np.empty(indptr[-1], dtype=np.int32 if self.side**2 < 2**31 else np.int64)
-        values = np.empty((indptr[-1], terms))
-        lifted = np.zeros((len(rows), terms if data else 0))
-        _fill(rows.start, x_parts, y_parts, *(data or (self.x, self.y)), indptr, indices, values, lifted)
-        return indptr, indices, values, lifted
+    """A run is a start in the tables, a length, and a first matrix. `across` is room for y times z."""
+    last_line = -1
+    for row in range(len(nodes)):
+        line, i = divmod(nodes[row], len(x))
+        if line != last_line:
+            last_line = line
+            k, j = divmod(line, len(y))
+            for place in range(9):
+                for column in range(x.shape[2]):
+                    across[place, column] = y[j, place % 3, column] * z[k, place // 3, column]
+        for entry in range(indptr[row], indptr[row + 1]):
+            along, others, target = x[i, stencil[entry] & 3], across[stencil[entry] >> 2], values[entry]
+            for run in range(len(runs)):
+                start, first = runs[run, 0], runs[run, 2]
+                for column in range(runs[run, 1]):
+                    target[first + column] += along[start + column] * others[start + column]

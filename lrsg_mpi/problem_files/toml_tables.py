@@ -6,6 +6,7 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
+from lrsg_mpi.backends.group import Group
 from lrsg_mpi.errors import InputError, blame
 from lrsg_mpi.expressions.parser import Expression
 from lrsg_mpi.names import folded, suggestion
@@ -32,8 +33,9 @@ _REMEDIES = (
 )
 
 
-def read_toml(path: Path) -> dict[str, Any]:
-    text = read_text(path, limit=MAX_BYTES)
+def read_toml(path: Path, group: Group) -> dict[str, Any]:
+    """Only rank 0 reads the file. Collective."""
+    text = group.from_root(lambda: read_text(path, limit=MAX_BYTES))
     too_deep = InputError(
         f"{path}: is nested deeper than the limit of {MAX_DEPTH}. Check that it is the right file."
     )
@@ -106,11 +108,21 @@ class Table:
             if key not in self:
                 raise InputError(f"{self.key(key)} is missing. Add it.")
 
-    def one_of(self, first: str, second: str) -> str:
-        if (first in self) == (second in self):
-            remedy = "Keep one" if first in self else "Add one"
-            raise InputError(f"{self.name} needs either {first} or {second}. {remedy} of them.")
-        return first if first in self else second
+    def one_of(self, *keys: str) -> str:
+        given = [key for key in keys if key in self]
+        if len(given) != 1:
+            *others, last = given or keys
+            remedy = "Keep one" if given else "Add one"
+            raise InputError(f"{self.name} needs either {', '.join(others)} or {last}. {remedy} of them.")
+        return given[0]
+
+    def boolean(self, key: str) -> bool:
+        value = self.values[key]
+        if isinstance(value, str) and folded(value) in ("true", "false"):
+            return folded(value) == "true"
+        if not isinstance(value, bool):
+            raise InputError(f"{self.key(key)} must be true or false, not {value!r}.")
+        return value
 
     def table(self, key: str, allowed: Collection[str]) -> "Table":
         return Table(self.key(key), self.values.get(key, {}), allowed)

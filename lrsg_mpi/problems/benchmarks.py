@@ -1,31 +1,36 @@
-"""The two benchmarks of Lee and Elman."""
+"""The two benchmarks of Lee and Elman, as presets of the model."""
 
 import math
 from abc import abstractmethod
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
-from lrsg_mpi.arrays import Array
 from lrsg_mpi.backends.group import Group
 from lrsg_mpi.checks import positive_number, whole_number
 from lrsg_mpi.errors import InputError
-from lrsg_mpi.fem.tensor_grid import TensorGrid, gauss_points, line_matrices, stretched_nodes
-from lrsg_mpi.problems.discretisation import Discretisation, FieldTruncation, Separated
+from lrsg_mpi.fem.box import Lattice
+from lrsg_mpi.fem.tensor_grid import stretched_nodes
+from lrsg_mpi.problems.coarse_levels import Levels
+from lrsg_mpi.problems.discretisation import Discretisation
+from lrsg_mpi.problems.field_values import EVERYWHERE, Field
+from lrsg_mpi.problems.fingerprints import fingerprint_of
+from lrsg_mpi.problems.model import Form, FormTerm, Model
+from lrsg_mpi.problems.model_problem import BoxProblem
 from lrsg_mpi.problems.problem import DEFAULT_DEGREE, CoarseGrid, Problem, Record
 from lrsg_mpi.problems.sizing import require_room
-from lrsg_mpi.stochastic.chaos import Variable
-from lrsg_mpi.stochastic.distributions import UNIT_UNIFORM
-from lrsg_mpi.stochastic.exponential_kl import MAX_TERMS, SquareModes
-from lrsg_mpi.stochastic.factors import ONE, Factor
+from lrsg_mpi.stochastic.expansion import Expansion
 from lrsg_mpi.stochastic.index_sets import MAX_DEGREE
+from lrsg_mpi.stochastic.random_field import RandomField
+from lrsg_mpi.stochastic.spectrum import MAX_TERMS
 
-_CELLS_PER_HALF_WAVE = {False: 5.0, True: 7.5}  # the paper's coarse grids have 5.3 to 8
-_LAYER_CELL = 3.3  # in units of nu; in a higher cell, streamline diffusion hides the random diffusion
-_COARSE_LEVELS = range(3, 8)
-_FINEST_COARSE_LEVEL = 9  # rank 0 factors that grid's matrix alone
+_VARIANCE = 0.95  # that the modes capture, unless their number is given
+
+
+def _term(form: Form, value: float | str, **place: Any) -> FormTerm:
+    return FormTerm(form, (Field.of(form.value, value),), **place)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,7 +43,6 @@ class _Benchmark(Problem):
 
     degree_is_part_of_it = True
     kind: ClassVar[str]
-    _interval: ClassVar[tuple[float, float]]
 
     def __post_init__(self) -> None:
         checked = {
@@ -55,114 +59,72 @@ class _Benchmark(Problem):
             object.__setattr__(self, name, value)
 
     @abstractmethod
-    def _grid(self, level: int) -> TensorGrid: ...
+    def _lattice(self, level: int) -> Lattice: ...
 
     @abstractmethod
-    def _assemble(self, grid: TensorGrid, rows: range) -> tuple[Array, Array, Array, Array]:
-        """`indptr`, `indices`, `values`, and the loads of the first terms."""
-
-    def _boundary_data(self, grid: TensorGrid) -> tuple[Array, Array]:
-        """The Dirichlet values are the first, a function of x, times the second, a function of y."""
-        return np.zeros_like(grid.x), np.zeros_like(grid.y)
+    def _terms(self) -> tuple[FormTerm, ...]:
+        """The first is the mean diffusion, which scales the random field too."""
 
     @cached_property
-    def _modes(self) -> SquareModes:
-        return SquareModes.compute((self._interval[1] - self._interval[0]) / 2, self.corr_length, self.terms)
+    def _model(self) -> Model:
+        terms = self._terms()
+        sigma = self.sigma * float(terms[0].fields[0].describe()["formulas"][0])
+        variance = None if self.terms else _VARIANCE
+        field = RandomField("separable-exponential", sigma, self.corr_length, self.terms, variance)
+        return Model(self.kind, terms, random_field=field)
+
+    @cached_property
+    def _expansion(self) -> Expansion:
+        assert self._model.random_field is not None
+        try:
+            expansion = self._model.random_field.expand(Group(), None, None, self._lattice(1).bounds)
+        except InputError:
+            raise InputError(
+                f"With corr-length {self.corr_length:g}, 95% of the variance takes over {MAX_TERMS} terms. "
+                "Give the number of terms, or a longer correlation length."
+            ) from None
+        return replace(expansion, warnings=())  # M is part of the benchmark, however little it captures
 
     @property
     def title(self) -> str:
+        """One line with the benchmark's parameters."""
         return (
             f"{self.kind}, level {self.level}, c = {self.corr_length:g}, sigma = {self.sigma:g}, "
-            f"M = {len(self._modes.eigenvalues)}, p = {self.degree}"
+            f"M = {self._expansion.terms}, p = {self.degree}"
         )
 
-    def _factors(self, x: Array, y: Array) -> tuple[Array, Array]:
-        """The coefficient's factors in x and in y, by term along the last axis; term 0 is the mean."""
-        modes, centre = self._modes, sum(self._interval) / 2
-        along_x = modes.interval.evaluate(modes.x_modes, x - centre) * self.sigma * np.sqrt(modes.eigenvalues)
-        along_y = modes.interval.evaluate(modes.y_modes, y - centre)
-        return np.insert(along_x, 0, 1.0, axis=-1), np.insert(along_y, 0, 1.0, axis=-1)
+    def as_model(self, level: int | None = None) -> BoxProblem:
+        """The benchmark in the form that all PDEs have, on its own grid or on that of another `level`."""
+        return BoxProblem(self._model, self._lattice(level or self.level), self._expansion)
 
-    def _diffusion_parts(self, grid: TensorGrid) -> tuple[Array, Array]:
-        """1D matrices along x and y: stiffness with mass, then mass with stiffness."""
-        along_x, along_y = self._factors(gauss_points(grid.x), gauss_points(grid.y))
-        return (
-            np.stack([line_matrices(grid.x, along_x, slope, slope) for slope in (True, False)]),
-            np.stack([line_matrices(grid.y, along_y, slope, slope) for slope in (False, True)]),
-        )
+    def _on_level(self, level: int, group: Group) -> Discretisation:
+        require_room(group, rows=(2**level - 1) ** 2, entries_per_row=9, terms=self._expansion.terms)
+        # All sides are walls, so the wind adds nothing to the symmetric part.
+        return replace(self.as_model(level).discretise(group), elliptic=True, notes=[])
 
     def discretise(self, group: Group) -> Discretisation:
         return self._on_level(self.level, group)
 
-    def _on_level(self, level: int, group: Group) -> Discretisation:
-        terms, side = len(self._modes.eigenvalues), 2**level - 1
-        require_room(group, rows=side**2, entries_per_row=9, terms=terms)
-        grid, rows = self._grid(level), group.share(side**2)
-        boundary = grid.boundary_nodes()
-        fixed = boundary[group.share(len(boundary))]
-        along_x, along_y = self._boundary_data(grid)
-        indptr, indices, values, loads = self._assemble(grid, rows)
-        factors = [ONE, *map(Factor.germ, range(terms))]
-        return Discretisation(
-            indptr,
-            indices,
-            values,
-            factors,
-            Separated(loads, factors[: loads.shape[1]]),
-            tuple(Variable(f"xi{i + 1}", UNIT_UNIFORM) for i in range(terms)),
-            self.kind == "diffusion",
-            (side + 2) ** 2,
-            grid.interior_nodes(rows),
-            fixed,
-            Separated.certain(along_x[fixed % (side + 2)] * along_y[fixed // (side + 2)]),
-            warnings=self._warnings(),
-            truncation=FieldTruncation(terms, self._modes.variance_captured, is_fixed=True),
-        )
-
-    def _warnings(self) -> list[str]:
-        samples = np.linspace(*self._interval, 257)
-        along_x, along_y = self._factors(samples, samples)
-        lowest = 1 - math.sqrt(3) * (np.abs(along_x[:, 1:]) @ np.abs(along_y[:, 1:]).T).max()
-        if lowest > 0:
-            return []
-        return [
-            f"The coefficient can be negative, down to {lowest:.2g}, for extreme xi. "
-            "The Galerkin system is solved as long as it is definite; lower sigma for a well-posed model."
-        ]
-
-    def _resolution(self, level: int, strict: bool) -> list[tuple[bool, str]]:
-        """The paper's criteria for a coarse grid: whether each holds at `level`, and its figure."""
-        cells = math.pi / self._modes.highest_frequency / (self._interval[1] - self._interval[0]) * 2**level
-        return [
-            (cells >= _CELLS_PER_HALF_WAVE[strict], f"{cells:.3g} cells per half wave of the fastest KL mode")
-        ]
-
-    def coarse_grid(self, level: int | None, *, strict: bool = False) -> CoarseGrid:
-        reason = "as requested"
-        if level is None:
-            enough = (
-                level
-                for level in _COARSE_LEVELS
-                if all(holds for holds, _ in self._resolution(level, strict))
-            )
-            level = next(enough, _COARSE_LEVELS[-1])
-            reason = "which has " + ", and ".join(figure for _, figure in self._resolution(level, strict))
-        if level > self.level:
-            level, reason = self.level, f"the fine grid's own, which is below the level {level} called for"
-        if level > _FINEST_COARSE_LEVEL:
-            raise InputError(
-                f"coarse-level {level} is too fine for one process. Use at most {_FINEST_COARSE_LEVEL}."
-            )
-        return CoarseGrid(level, reason)
+    def coarse_grid(
+        self, level: int | None, *, strict: bool = False, enriched: bool = False
+    ) -> CoarseGrid | None:
+        levels = Levels(self._model, self._expansion.modes, self._lattice, self.level)
+        return levels.choose(level, strict=strict, enriched=enriched, insist=True)
 
     def coarse_discretisation(self, grid: CoarseGrid) -> Discretisation:
         return self._on_level(grid.level, Group())
 
+    def _description(self) -> dict[str, Any]:
+        return asdict(self) | {"terms": self._expansion.terms}
+
+    def fingerprint(self, group: Group) -> dict[str, Any]:
+        return fingerprint_of([self.kind, self._description()], {})
+
     def record(self, group: Group) -> Record:
-        record = Record(self.kind, asdict(self) | {"terms": len(self._modes.eigenvalues)})
+        record = Record(self.kind, self._description())
         if group.is_root:
-            grid = self._grid(self.level)
-            record.points, record.cells = grid.points(), {"quad": grid.cells()}
+            grid = self._lattice(self.level).grid()
+            record.points, record.cells = grid.points, grid.cells
         return record
 
     @classmethod
@@ -172,31 +134,44 @@ class _Benchmark(Problem):
 
 @dataclass(frozen=True, kw_only=True)
 class Diffusion(_Benchmark):
-    """`-div(a grad u) = 1` on the unit square, with u = 0 on its boundary, on 2^level by 2^level cells.
+    """`-div(a grad u) = 1` on the unit square, with u = 0 on its boundary.
 
-    `a = 1 + sigma * sum_i sqrt(lambda_i) a_i xi_i` has `terms` KL modes; None takes 95% of the variance.
+    `a = 1 + sigma * sum_i sqrt(lambda_i) a_i xi_i`, with the modes of the separable exponential covariance.
+
+    Args:
+        level: The grid has 2^level by 2^level cells.
+        corr_length: The correlation length c.
+        sigma: The standard deviation of the coefficient.
+        terms: The number M of modes; None takes 95% of the variance.
+        degree: The total degree p of the chaos; None is 3.
+
+    Example:
+        `solve(Diffusion(level=7, corr_length=2, terms=15))`
     """
 
     kind = "diffusion"
-    _interval = (0.0, 1.0)
 
-    def _grid(self, level: int) -> TensorGrid:
-        nodes = np.linspace(0, 1, 2**level + 1)
-        return TensorGrid(nodes, nodes)
+    def _lattice(self, level: int) -> Lattice:
+        return Lattice.uniform([(0, 1)] * 2, [2**level] * 2, "quad")
 
-    def _assemble(self, grid: TensorGrid, rows: range) -> tuple[Array, Array, Array, Array]:
-        indptr, indices, values, _ = grid.assemble(rows, *self._diffusion_parts(grid), None)
-        return indptr, indices, values, grid.load(rows)[:, None]
+    def _terms(self) -> tuple[FormTerm, ...]:
+        return _term(Form.DIFFUSION, 1), _term(Form.LOAD, 1), _term(Form.DIRICHLET, 0, boundary=EVERYWHERE)
 
 
 @dataclass(frozen=True, kw_only=True)
 class ConvectionDiffusion(_Benchmark):
-    """`-nu div(a grad u) + du/dy = 0` on [-1, 1]^2, with a layer at y = 1 and `a` as in `Diffusion`."""
+    """`-nu div(a grad u) + du/dy = 0` on [-1, 1]^2, with a layer at y = 1 and a grid stretched towards it.
+
+    Args:
+        nu: The viscosity. The coefficient `a` and the other arguments are those of `Diffusion`.
+
+    Example:
+        `solve(ConvectionDiffusion(level=6, nu=1 / 200))`
+    """
 
     nu: float = 1 / 20
 
     kind = "convection-diffusion"
-    _interval = (-1.0, 1.0)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -206,25 +181,16 @@ class ConvectionDiffusion(_Benchmark):
 
     @property
     def title(self) -> str:
+        """One line with the benchmark's parameters."""
         return f"{super().title}, nu = {f'1/{1 / self.nu:g}' if self.nu < 1 else f'{self.nu:g}'}"
 
-    def _grid(self, level: int) -> TensorGrid:
-        return TensorGrid(np.linspace(-1, 1, 2**level + 1), stretched_nodes(level))
+    def _lattice(self, level: int) -> Lattice:
+        return Lattice((np.linspace(-1, 1, 2**level + 1), stretched_nodes(level)), "quad")
 
-    def _boundary_data(self, grid: TensorGrid) -> tuple[Array, Array]:
-        return grid.x, np.expm1((grid.y - 1) / self.nu) / math.expm1(-2 / self.nu)
-
-    def _assemble(self, grid: TensorGrid, rows: range) -> tuple[Array, Array, Array, Array]:
-        x_parts, y_parts = self._diffusion_parts(grid)
-        y_parts *= self.nu
-        ones = np.ones((grid.side + 1, 2, 1))
-        # delta = h/2 (1 - 1/Pe) where the cell's Peclet number h / (2 nu) exceeds 1.
-        delta = np.maximum(np.diff(grid.y) / 2 - self.nu, 0)[:, None, None]
-        y_parts[1, :, :, :1] += line_matrices(grid.y, ones, False, True)
-        y_parts[1, :, :, :1] += line_matrices(grid.y, delta * ones, True, True)
-        return grid.assemble(rows, x_parts, y_parts, self._boundary_data(grid))
-
-    def _resolution(self, level: int, strict: bool) -> list[tuple[bool, str]]:
-        height = np.diff(stretched_nodes(level))[-1] / self.nu
-        layer = height <= _LAYER_CELL, f"a cell of height {height:.2g} nu in the boundary layer"
-        return [*super()._resolution(level, strict), layer]
+    def _terms(self) -> tuple[FormTerm, ...]:
+        walls = f"x * expm1((y - 1) / {self.nu!r}) / {math.expm1(-2 / self.nu)!r}"
+        return (
+            _term(Form.DIFFUSION, self.nu),
+            _term(Form.WIND, 1, axes=(1,)),
+            _term(Form.DIRICHLET, walls, boundary=EVERYWHERE),
+        )

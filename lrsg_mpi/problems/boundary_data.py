@@ -1,133 +1,182 @@
-"""Boundary conditions, turned into values and loads at the nodes of a whole mesh."""
+"""The parts of a whole mesh's boundary, and the quadrature rules of the terms that live on them."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.errors import InputError, blame
-from lrsg_mpi.fem.assembly import Places, add_load
+from lrsg_mpi.fem.assembly import Places
 from lrsg_mpi.fem.elements import DIMENSIONS, ELEMENTS
 from lrsg_mpi.fem.geometry import facet_rule
-from lrsg_mpi.fem.grid import Blocks, Grid
+from lrsg_mpi.fem.grid import Blocks, Grid, numbered_blocks
 from lrsg_mpi.fem.locate import format_point
+from lrsg_mpi.fem.space import Patch
 from lrsg_mpi.fem.topology import first_equal
 from lrsg_mpi.names import find_name, folded
-from lrsg_mpi.problems.field_values import EVERYWHERE, Field, innermost
+from lrsg_mpi.problems.field_values import CELL_DATA, EVERYWHERE, Data, Field, innermost
+from lrsg_mpi.problems.model import Form, FormTerm, Model
 
 
-@dataclass(frozen=True)
-class Condition:
-    name: str
-    is_flux: bool
-    value: Field
+class Boundaries:
+    """Which facets each condition holds on. `grid` may be a lattice's shell."""
+
+    def __init__(self, model: Model, grid: Grid, data: Data, gauss_points: int) -> None:
+        self.model, self.grid, self.data, self.gauss_points = model, grid, data, gauss_points
+        self.warnings: list[str] = []
+        self._conditions: dict[str, list[FormTerm]] = {}
+        for term in sorted(model.terms, key=lambda term: not _is_default(term.boundary)):
+            if term.boundary and not term.output:
+                self._conditions.setdefault(term.boundary, []).append(term)
 
     @property
-    def is_default(self) -> bool:
-        return folded(self.name) == EVERYWHERE
-
-    def describe(self) -> dict[str, Any]:
-        return {"name": self.name, "flux" if self.is_flux else "dirichlet": self.value.describe()}
-
-
-def boundary_arrays(
-    grid: Grid, conditions: Sequence[Condition], gauss_points: int, warnings: list[str]
-) -> dict[str, Array]:
-    """The fixed nodes with their values, and the nodes that flux enters with their loads.
-
-    Nodes in no cell are fixed at the least Dirichlet value, which leaves the solution's range as it is.
-    """
-    conditions = sorted(conditions, key=lambda condition: not condition.is_default)
-    parts = _without_overlaps(grid, conditions, [_entities(grid, c, warnings) for c in conditions])
-    values, loads = np.full(len(grid.points), np.nan), np.zeros(len(grid.points))
-    pieces = [
-        (c, kind, block) for c, part in zip(conditions, parts, strict=True) for kind, block in part.items()
-    ]
-    for condition, kind, block in sorted(pieces, key=lambda piece: -DIMENSIONS[piece[1]]):
-        field = condition.value.bound(grid)
-        beside = slice(None) if field.by_cell is None else grid.cells_beside(block)
-        if condition.is_flux:
-            shape_values, weights = facet_rule(grid.points, block, ELEMENTS[kind], gauss_points)
-            add_load(
-                loads,
-                block,
-                shape_values,
-                weights * field.at(Places(grid.points, block, shape_values, beside, ELEMENTS[kind])),
-            )
-        else:
-            values[block] = field.at(Places(grid.points, block, np.eye(block.shape[1]), beside, None))
-    for condition, part in zip(conditions, parts, strict=True):
-        if not part:
-            warnings.append(f"boundary.{condition.name} has no effect: other conditions cover all of it.")
-    given = values[~np.isnan(values)]
-    values[~grid.used] = given.min() if len(given) else 0.0
-    fixed, loaded = np.flatnonzero(~np.isnan(values)), np.flatnonzero(loads)
-    return {
-        "fixed-nodes": fixed,
-        "fixed-values": values[fixed],
-        "flux-nodes": loaded,
-        "flux-loads": loads[loaded],
-    }
-
-
-def _entities(grid: Grid, condition: Condition, warnings: list[str]) -> Blocks:
-    key = f"boundary.{condition.name}"
-    if condition.is_default:
+    def outer(self) -> Blocks:
         with blame("mesh"):
-            outer = grid.outer_facets
-        for name in (name for name in grid.boundaries if folded(name) == EVERYWHERE):
-            if len(grid.boundaries[name].get(grid.facet_type, ())) != len(outer):
-                warnings.append(
-                    f"{key} is the whole outer boundary, not the mesh's group {name!r}. Use its number."
+            return self.grid.outer
+
+    @property
+    def names(self) -> list[str]:
+        return list(dict.fromkeys([*self.model.boundaries, *self.grid.boundaries, EVERYWHERE]))
+
+    def is_dirichlet(self, condition: str) -> bool:
+        return self._conditions[condition][0].form == Form.DIRICHLET
+
+    def named(self, name: str, key: str, *, facets_for: str = "") -> Blocks:
+        """A whole part of the boundary. `facets_for` names what needs it to have sides of cells."""
+        grid = self.grid
+        if _is_default(name):
+            return self.outer
+        defined = [other for other in self.model.boundaries if folded(other) == folded(name)]
+        known = find_name(name, defined or self.names, "boundary", key)
+        found = self._picked(self.model.boundaries[known]) if defined else grid.boundaries[known]
+        blocks = {kind: block for kind, block in found.items() if len(block)}
+        if not blocks:
+            cause = "no outer facet has all its nodes where that holds" if defined else "it has no facets"
+            raise InputError(f"{key}: this part of the mesh is empty: {cause}. Correct it, or remove it.")
+        if facets_for:
+            blocks = {kind: block for kind, block in blocks.items() if kind in grid.facet_types}
+            if not blocks:
+                raise InputError(
+                    f"{key}: {facets_for} needs sides of cells, but this part has only points or edges. "
+                    "Use dirichlet there, or a point_source."
                 )
-        return {grid.facet_type: outer}
-    found = grid.boundaries[find_name(condition.name, [*grid.boundaries, EVERYWHERE], "boundary", key)]
-    blocks = {kind: block for kind, block in found.items() if len(block)}
-    if condition.is_flux and blocks:
-        if grid.facet_type not in blocks:
-            raise InputError(
-                f"{key}: a flux needs sides of cells, but this part has only points or edges. "
-                "Use dirichlet there, or a source around it."
-            )
-        blocks = {grid.facet_type: blocks[grid.facet_type]}
-    if not blocks:
-        raise InputError(f"{key}: this part of the mesh is empty. Correct it, or remove the condition.")
-    for block in blocks.values():
-        if not grid.used[block].all():
-            where = format_point(grid.points[block[~grid.used[block]][0]])
-            raise InputError(
-                f"{key}: its node at {where} belongs to no cell. Embed this part in the meshed domain."
-            )
-    return blocks
+        for block in blocks.values():
+            if not grid.used[block].all():
+                where = format_point(grid.points[block[~grid.used[block]][0]])
+                raise InputError(
+                    f"{key}: its node at {where} belongs to no cell. Embed this part in the meshed domain."
+                )
+        return blocks
 
+    def _picked(self, where: Field) -> Blocks:
+        return {
+            kind: block[np.broadcast_to(self.at_nodes(where, block) != 0, block.shape).all(axis=1)]
+            for kind, block in self.outer.items()
+        }
 
-def _without_overlaps(grid: Grid, conditions: Sequence[Condition], parts: list[Blocks]) -> list[Blocks]:
-    """Give each facet to the innermost part that has it; "all" keeps the rest."""
-    kind = grid.facet_type
-    holders = [index for index, part in enumerate(parts) if kind in part]
-    if not holders:
+    @cached_property
+    def parts(self) -> dict[str, Blocks]:
+        """By condition. Each facet goes to the innermost part that has it, and "all" keeps the rest."""
+        parts = {}
+        for name, terms in self._conditions.items():
+            need = {Form.DIRICHLET: "", Form.BOUNDARY_MASS: "convection"}.get(terms[0].form, "a flux")
+            parts[name] = self.named(name, f"boundary.{name}", facets_for=need)
+            if _is_default(name):
+                self._doubt_group_called_all(name)
+        for kind in self.grid.facet_types:
+            if holders := [name for name, part in parts.items() if kind in part]:
+                kept = self._without_overlaps(holders, [parts[name][kind] for name in holders])
+                parts |= {name: parts[name] | {kind: own} for name, own in zip(holders, kept, strict=True)}
+        parts = {name: {kind: b for kind, b in part.items() if len(b)} for name, part in parts.items()}
+        for name in (name for name, part in parts.items() if not part):
+            self.warnings.append(f"boundary.{name} has no effect: other conditions cover all of it.")
         return parts
-    facets = np.concatenate([parts[index][kind] for index in holders])
-    ends = np.cumsum([len(parts[index][kind]) for index in holders])
-    groups = [np.unique(numbers) for numbers in np.split(first_equal(facets), ends[:-1])]
-    held = [conditions[index] for index in holders]
-    if held[0].is_default:
+
+    def _doubt_group_called_all(self, condition: str) -> None:
+        for name, group in self.grid.boundaries.items():
+            if _is_default(name) and any(len(group.get(k, ())) != len(b) for k, b in self.outer.items()):
+                self.warnings.append(
+                    f"boundary.{condition} is the whole outer boundary, not the mesh's group {name!r}. "
+                    "Use its number."
+                )
+
+    def _without_overlaps(self, names: Sequence[str], blocks: Sequence[Array]) -> list[Array]:
+        facets = np.concatenate(blocks)
+        ends = np.cumsum([len(block) for block in blocks])
+        own = [np.unique(numbers) for numbers in np.split(first_equal(facets), ends[:-1])]
         # With every facet in it, and one more, "all" encloses even parts that lie inside the domain.
-        outer, groups[0] = groups[0], np.arange(len(facets) + 1)
-    with blame("boundary"):
-        labels = innermost(groups, len(facets) + 1, [c.name for c in held], [_meaning(c) for c in held])
-    if held[0].is_default:
-        groups[0] = outer
-    for label, (index, group) in enumerate(zip(holders, groups, strict=True)):
-        parts[index] = parts[index] | {kind: facets[group[labels[group] == label]]}
-    return [{name: block for name, block in part.items() if len(block)} for part in parts]
+        groups = [
+            np.arange(len(facets) + 1) if _is_default(n) else g for n, g in zip(names, own, strict=True)
+        ]
+        with blame("boundary"):
+            labels = innermost(groups, len(facets) + 1, names, [self._meaning(name) for name in names])
+        return [facets[group[labels[group] == label]] for label, group in enumerate(own)]
+
+    def _meaning(self, name: str) -> Any:
+        """Equal for two conditions only if they surely say the same."""
+        fields = [(term.form, part) for term in self._conditions[name] for part in term.fields]
+        if any(part.calls_python or not part.formulas for _, part in fields):
+            return name
+        return [(form, part.describe()["formulas"], part.regions) for form, part in fields]
+
+    def _beside(self, field: Field, block: Array) -> Array | slice:
+        return self.grid.cells_beside(block) if field.data.startswith(CELL_DATA) else slice(None)
+
+    def at_nodes(self, field: Field, block: Array) -> Array:
+        places = Places(self.grid.points, block, np.eye(block.shape[1]), self._beside(field, block), None)
+        return field.at(places, self.data)
+
+    def rules(self, part: Blocks, fields: Sequence[Field]) -> Iterator[tuple[Patch, Array]]:
+        """For each type of facet, its quadrature rule, and the product of `fields` at its places."""
+        for kind, block, first in numbered_blocks(part):
+            shapes, weights = facet_rule(self.grid.points, block, ELEMENTS[kind], self.gauss_points)
+            numbers = slice(first, first + len(block))
+            places = Places(
+                self.grid.points, block, shapes, slice(None), ELEMENTS[kind], facet_numbers=numbers
+            )
+            values = np.ones_like(weights)
+            for field in fields:
+                values *= field.at(replace(places, cell_numbers=self._beside(field, block)), self.data)
+            yield Patch(block, shapes, weights, places.coordinates), values
+
+    @cached_property
+    def holders(self) -> Array:
+        """The number in `parts` of the Dirichlet condition that holds at each node, or -1.
+
+        Where parts meet, points hold before edges and facets, and else the later part.
+        """
+        holders = np.full(len(self.grid.points), -1, dtype=np.int32)
+        pieces = [
+            (DIMENSIONS[kind], number, block)
+            for number, (name, part) in enumerate(self.parts.items())
+            if self.is_dirichlet(name)
+            for kind, block in part.items()
+        ]
+        for _, number, block in sorted(pieces, key=lambda piece: -piece[0]):
+            holders[block] = number
+        return holders
+
+    def dirichlet_values(self, condition: str, field: Field) -> Array:
+        """At all nodes: 0 off its part."""
+        values = np.zeros(len(self.grid.points))
+        for _, block in sorted(self.parts[condition].items(), key=lambda item: -DIMENSIONS[item[0]]):
+            values[block] = self.at_nodes(field, block)
+        return values
+
+    def patches(self, term: FormTerm) -> list[Patch]:
+        """Of a term that has a `boundary`."""
+        if term.form == Form.DIRICHLET:
+            nodes = np.flatnonzero(self.holders == list(self.parts).index(term.boundary))
+            values = self.dirichlet_values(term.boundary, term.fields[0])
+            return [Patch.of_nodes(nodes, values[nodes], self.grid.points)]
+        return [
+            replace(rule, weights=rule.weights * values)
+            for rule, values in self.rules(self.parts[term.boundary], term.fields)
+        ]
 
 
-def _meaning(condition: Condition) -> Any:
-    """Equal for two conditions only if they surely say the same."""
-    description = condition.value.describe()
-    if not description["formulas"] or None in description["formulas"]:
-        return condition.name
-    return condition.is_flux, description["formulas"], description.get("regions")
+def _is_default(name: str) -> bool:
+    return folded(name) == EVERYWHERE

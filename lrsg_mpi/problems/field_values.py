@@ -11,77 +11,115 @@ from lrsg_mpi.arrays import Array
 from lrsg_mpi.checks import finite_number
 from lrsg_mpi.errors import InputError, blame
 from lrsg_mpi.expressions.parser import Expression
-from lrsg_mpi.fem.assembly import Places, cell_chunks
+from lrsg_mpi.fem.assembly import Places
 from lrsg_mpi.fem.cut_cells import average_jumps
-from lrsg_mpi.fem.elements import ELEMENTS
 from lrsg_mpi.fem.grid import Grid
 from lrsg_mpi.fem.locate import format_point
 from lrsg_mpi.names import find_name
 from lrsg_mpi.readers.mesh_arrays import real_array
 
 EVERYWHERE = "all"
-NODE_DATA, CELL_DATA = "node-data-", "cell-data-"  # how the names of a record's arrays start
+# How the names of a field's data start.
+NODE_DATA, CELL_DATA, FACET_DATA = "node-data-", "cell-data-", "facet-data-"
 
-_Formula = float | Callable[..., Any]
+Formula = float | Callable[..., Any]
+Data = Mapping[str, Array]
 
 
 @dataclass(frozen=True, eq=False)
 class Field:
-    """A checked field value, to be `bound` to a grid before it is evaluated. `key` names it in messages."""
+    """A checked field value, to be `bound` to a grid before it is evaluated. `key` names it in messages.
+
+    Its arrays are kept apart, since each process has its own part of them. `data` names one, which holds
+    values by node, values (cells or facets, 1 or places), or with regions each cell's formula or -1.
+    """
 
     key: str
-    formulas: tuple[_Formula, ...] = ()
+    formulas: tuple[Formula, ...] = ()
     regions: tuple[str, ...] | None = None  # of each formula
-    by_node: Array | None = None
-    by_cell: Array | None = None  # values (cells, 1 or places); with regions, each cell's formula or -1
+    data: str = ""
     given: Array | None = None  # an array that is not bound yet
 
     @classmethod
-    def of(cls, key: str, value: Any) -> "Field":
+    def of(cls, key: str, value: Any, names: Sequence[str] = ()) -> "Field":
+        """`names` are the variables that its expressions may use."""
         if isinstance(value, Mapping):
             if not value:
                 raise InputError(f"{key} is an empty table. Name a region in it, or give a number.")
-            formulas = tuple(_formula(f"{key}.{name}", formula) for name, formula in value.items())
-            return cls(key, formulas, tuple(str(name) for name in value))
+            formulas = tuple(_formula(f"{key}.{name}", formula, names) for name, formula in value.items())
+            field = cls(key, formulas, tuple(str(name) for name in value))
+            if field.calls_python and field.has_variables:
+                raise InputError(
+                    f"{key} has both Python functions and variables. Write the functions as expressions, "
+                    "or the random parts as Terms."
+                )
+            return field
         if isinstance(value, list | tuple) or np.ndim(value):
             return cls(key, given=real_array(value, key))
-        return cls(key, (_formula(key, value),))
+        return cls(key, (_formula(key, value, names),))
 
     @property
     def is_zero(self) -> bool:
         return bool(self.formulas) and all(formula == 0 for formula in self.formulas)
 
-    def bound(self, grid: Grid) -> "Field":
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is one number or expression, which any process can evaluate without the mesh."""
+        return self.regions is None and len(self.formulas) == 1 and not self.calls_python
+
+    @property
+    def is_constant(self) -> bool:
+        return self.is_plain and not callable(self.formulas[0])
+
+    @property
+    def can_jump(self) -> bool:
+        return not self.is_plain or (isinstance(self.formulas[0], Expression) and self.formulas[0].can_jump)
+
+    @property
+    def has_variables(self) -> bool:
+        return any(isinstance(formula, Expression) and formula.names for formula in self.formulas)
+
+    @property
+    def calls_python(self) -> bool:
+        return any(callable(formula) and not isinstance(formula, Expression) for formula in self.formulas)
+
+    def bound(self, grid: Grid, data: dict[str, Array]) -> "Field":
+        """The field with its regions found, or its array placed. Both are added to `data`."""
         if self.regions is not None:
             known = {EVERYWHERE: np.arange(grid.cell_count)} | grid.regions
             members = [known[find_name(name, known, "region", self.key)] for name in self.regions]
             with blame(self.key):
                 labels = innermost(members, grid.cell_count, self.regions, list(map(_plain, self.formulas)))
-            return replace(self, by_cell=labels)
+            return replace(self, data=_stored(CELL_DATA, labels, data))
         if self.given is None:
             return self
         nodes, cells, shape = len(grid.points), grid.cell_count, self.given.shape
         if shape == (cells, 1) or shape == (cells,) != (nodes,):
-            return Field(self.key, by_cell=self.given.reshape(cells, 1))
+            return self.holding(CELL_DATA, self.given.reshape(cells, 1), data)
         if shape == (nodes,):
-            return Field(self.key, by_node=self.given)
+            return self.holding(NODE_DATA, self.given, data)
         raise InputError(
             f"{self.key} has the shape {shape}. Give one value a node ({nodes}) or a cell ({cells})."
         )
 
-    def at(self, places: Places) -> Array:
+    def holding(self, kind: str, values: Array, data: dict[str, Array]) -> "Field":
+        """The field of the same key that has these values, which are added to `data`."""
+        return Field(self.key, data=_stored(kind, values, data))
+
+    def at(self, places: Places, data: Data) -> Array:
         """Finite values that broadcast to (cells, places)."""
-        if self.by_node is not None:
-            values = self.by_node[places.nodes] @ places.shape_values.T
-        elif self.by_cell is None:
+        if self.data.startswith(NODE_DATA):
+            values = data[self.data][places.nodes] @ places.shape_values.T
+        elif not self.data:
             formula = self.formulas[0]
             values = (
                 self._sample(formula, places, slice(None)) if callable(formula) else np.full((1, 1), formula)
             )
         elif self.regions is None:
-            values = self.by_cell[places.cell_numbers, : len(places.shape_values)]
+            rows = places.facet_numbers if self.data.startswith(FACET_DATA) else places.cell_numbers
+            values = data[self.data][rows, : len(places.shape_values)]
         else:
-            values = self._by_region(self.by_cell[places.cell_numbers], places)
+            values = self._by_region(data[self.data][places.cell_numbers], places)
         if not np.isfinite(values).all():
             where = place_of(~np.isfinite(values), places)
             raise InputError(f"{self.key} is not finite at {where}. Give it a finite value there.")
@@ -117,51 +155,45 @@ class Field:
         return np.broadcast_to(values, axes[0].shape).reshape(coordinates.shape[:2])
 
     def describe(self) -> dict[str, Any]:
-        """Fit for JSON. Python functions and arrays are only named as such."""
+        """Fit for JSON. Python functions and unbound arrays are only named as such."""
         formulas = [text if isinstance(text := _plain(f), str | float) else None for f in self.formulas]
         regions = {} if self.regions is None else {"regions": list(self.regions)}
-        return {"key": self.key, "formulas": formulas} | regions
-
-    def store(self, grid: Grid, gauss_points: int, arrays: dict[str, Array]) -> dict[str, Any]:
-        """Describe the field on `grid`, and add its data to `arrays`. Python functions are sampled."""
-        field = self.bound(grid)
-        if None in field.describe()["formulas"]:
-            most = max(len(ELEMENTS[name].quadrature(gauss_points)[1]) for name in grid.cells)
-            samples = np.zeros((grid.cell_count, most))
-            for chunk in cell_chunks(grid.points, grid.cells, gauss_points):
-                samples[chunk.cell_numbers, : len(chunk.shape_values)] = field.at(chunk)
-            field = Field(self.key, by_cell=samples)
-        description = field.describe()
-        for prefix, data in ((NODE_DATA, field.by_node), (CELL_DATA, field.by_cell)):
-            if data is not None:
-                description["data"] = f"{prefix}{len(arrays)}"
-                arrays[description["data"]] = data
-        return description
+        return {"key": self.key, "formulas": formulas} | regions | ({"data": self.data} if self.data else {})
 
     @classmethod
-    def restore(cls, description: dict[str, Any], arrays: Mapping[str, Array]) -> "Field":
-        """The inverse of `store`, on all of the arrays or on one process's part of them."""
-        key, name = description["key"], description.get("data", "")
+    def restore(cls, description: Mapping[str, Any], names: Sequence[str] = ()) -> "Field":
+        """The inverse of `describe`, for a bound field without Python functions."""
+        key = description["key"]
         return cls(
             key,
-            tuple(_formula(key, formula) for formula in description["formulas"]),
+            tuple(_formula(key, formula, names) for formula in description["formulas"]),
             tuple(description["regions"]) if "regions" in description else None,
-            by_node=arrays[name] if name.startswith(NODE_DATA) else None,
-            by_cell=arrays[name] if name.startswith(CELL_DATA) else None,
+            description.get("data", ""),
         )
 
 
-def _formula(key: str, value: Any) -> _Formula:
+def _stored(kind: str, values: Array, data: dict[str, Array]) -> str:
+    """The name under which `data` then has `values`. Many terms share their regions' labels."""
+    if values.dtype.kind == "i":
+        for name, other in data.items():
+            if name.startswith(kind) and other.dtype == values.dtype and np.array_equal(other, values):
+                return name
+    name = f"{kind}{len(data)}"
+    data[name] = values
+    return name
+
+
+def _formula(key: str, value: Any, names: Sequence[str]) -> Formula:
     if isinstance(value, str):
         with blame(key):
-            expression = Expression(value)
+            expression = Expression(value, names)
         return expression if expression.constant is None else expression.constant
     if callable(value):
         return value
     return finite_number(key, value.item() if isinstance(value, np.ndarray) and value.size == 1 else value)
 
 
-def _plain(formula: _Formula) -> Any:
+def _plain(formula: Formula) -> Any:
     return formula.text if isinstance(formula, Expression) else formula
 
 

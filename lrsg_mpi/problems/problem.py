@@ -8,6 +8,7 @@ from lrsg_mpi.arrays import Array
 from lrsg_mpi.backends.group import Group
 from lrsg_mpi.options import Options
 from lrsg_mpi.problems.discretisation import Discretisation
+from lrsg_mpi.problems.fingerprints import fingerprint_of
 
 DEFAULT_DEGREE = 3
 
@@ -16,7 +17,7 @@ DEFAULT_DEGREE = 3
 class Record:
     """All that rebuilds a problem without its files or callables, as stored in a result file."""
 
-    kind: str  # a key of `problems.registry.KINDS`
+    kind: str  # a key of `verification.registry.KINDS`
     description: dict[str, Any]  # fit for JSON
     arrays: dict[str, Array] = field(default_factory=dict)  # numeric
     points: Array | None = None  # (n_x, dim) in the user's order; None for a bare system
@@ -50,8 +51,17 @@ class Problem(ABC):
     def record(self, group: Group) -> Record:
         """Collective, after `discretise`. Only rank 0's arrays, points and cells are used.
 
-        The record does not depend on the number of processes: checkpoints are matched by its digest.
+        The record does not depend on the number of processes.
         """
+
+    def fingerprint(self, group: Group) -> dict[str, Any]:
+        """A small identity by what the user wrote, fit for JSON and the same on all processes. Collective.
+
+        Compare two with `problems.fingerprints.fingerprints_match`, which tolerates rounding.
+        """
+        record = self.record(group)
+        arrays = record.arrays | record.cells | ({} if record.points is None else {"points": record.points})
+        return group.from_root(lambda: fingerprint_of([record.kind, record.description], arrays))
 
     @classmethod
     @abstractmethod
@@ -73,10 +83,13 @@ class Problem(ABC):
         """
         return None
 
-    def coarse_grid(self, level: int | None, *, strict: bool = False) -> CoarseGrid | None:
+    def coarse_grid(
+        self, level: int | None, *, strict: bool = False, enriched: bool = False
+    ) -> CoarseGrid | None:
         """The level of the problem's own grids for the coarse stage, or None to take one from the AMG.
 
-        `strict` asks for a margin, as the basis from this grid will not be enriched.
+        `strict` asks for a margin, as the basis from this grid will not be enriched. `enriched` says
+        that the method can mend the basis later, so that the grid must above all be cheap.
         """
         return None
 

@@ -1,0 +1,127 @@
+"""A model on its mesh, with no file and no Python function left in it."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from lrsg_mpi.arrays import Array
+from lrsg_mpi.errors import InputError
+from lrsg_mpi.fem.assembly import cell_chunks
+from lrsg_mpi.fem.box import SIDES, Lattice
+from lrsg_mpi.fem.elements import ELEMENTS
+from lrsg_mpi.fem.grid import Grid
+from lrsg_mpi.names import find_name, folded
+from lrsg_mpi.problems.boundary_data import Boundaries
+from lrsg_mpi.problems.field_values import CELL_DATA, EVERYWHERE, FACET_DATA, NODE_DATA, Field
+from lrsg_mpi.problems.model import Form, FormTerm, Model, OutputSpec
+
+MANY_CELLS = 50_000  # from here on, a random field varies little within a cell
+
+
+@dataclass(frozen=True, eq=False)
+class BoundModel:
+    """All processes have the model, the counts and the lattice. Only rank 0 has a grid and data."""
+
+    model: Model
+    cell_counts: dict[str, int]
+    lattice: Lattice | None = None  # if the mesh is a box
+    grid: Grid | None = None  # None also where the lattice says it all
+    data: dict[str, Array] = field(default_factory=dict)
+
+    @property
+    def gauss_points(self) -> int:
+        """Along an axis: enough for the mass matrix."""
+        return max(self.model.quadrature, *(ELEMENTS[name].order + 1 for name in self.cell_counts))
+
+    @property
+    def is_fine(self) -> bool:
+        return sum(self.cell_counts.values()) >= MANY_CELLS
+
+    def whole_grid(self) -> Grid:
+        """On rank 0."""
+        if self.grid is not None:
+            return self.grid
+        assert self.lattice is not None
+        return self.lattice.grid()
+
+
+def needs_grid(model: Model) -> bool:
+    """Whether it has regions, arrays or Python functions, which only the whole mesh can place."""
+    return not all(part.is_plain for part in model.fields())
+
+
+def bound_on_lattice(model: Model, lattice: Lattice) -> BoundModel:
+    """For a model that does not need the grid. Any process may call it."""
+    dim = len(lattice.axes)
+    sides = [name for pair in SIDES[:dim] for name in pair]
+    return BoundModel(_fitted(model, dim, [], sides), {lattice.cell_type: lattice.cell_count}, lattice)
+
+
+def bound_on_grid(model: Model, grid: Grid, lattice: Lattice | None, data: dict[str, Array]) -> BoundModel:
+    """On rank 0. `data` has the arrays of the fields that are bound already, and gets those of the others."""
+    model = _fitted(model, grid.dim, list(grid.regions), list(grid.boundaries))
+    counts = {name: len(block) for name, block in grid.cells.items()}
+    bound = BoundModel(model.with_fields(lambda part, _: part.bound(grid, data)), counts, lattice, grid, data)
+    boundaries = Boundaries(bound.model, grid, data, bound.gauss_points)
+
+    def sampled(part: Field, term: FormTerm | None) -> Field:
+        return _sampled(part, term, boundaries, data) if part.calls_python else part
+
+    return replace(bound, model=bound.model.with_fields(sampled))
+
+
+def _sampled(part: Field, term: FormTerm | None, boundaries: Boundaries, data: dict[str, Array]) -> Field:
+    """A Python function's values, at the places where its term uses them."""
+    grid = boundaries.grid
+    if term is None:
+        values = np.zeros(len(grid.points))
+        for block in boundaries.outer.values():
+            values[block] = boundaries.at_nodes(part, block)
+        return part.holding(NODE_DATA, values, data)
+    if term.form == Form.DIRICHLET:
+        return part.holding(NODE_DATA, boundaries.dirichlet_values(term.boundary, part), data)
+    if term.boundary:
+        runs = [values for _, values in boundaries.rules(boundaries.parts[term.boundary], [part])]
+    else:
+        chunks = cell_chunks(grid.points, grid.cells, boundaries.gauss_points)
+        runs = [np.broadcast_to(part.at(chunk, data), chunk.weights.shape) for chunk in chunks]
+    most = max((run.shape[1] for run in runs), default=1)
+    table = np.concatenate(
+        [np.empty((0, most)), *(np.pad(r, ((0, 0), (0, most - r.shape[1]))) for r in runs)]
+    )
+    return part.holding(FACET_DATA if term.boundary else CELL_DATA, table, data)
+
+
+def _fitted(model: Model, dim: int, regions: list[str], boundaries: list[str]) -> Model:
+    """With the checks and the terms that depend on the mesh's dimension and names."""
+    axes = {form: {max(t.axes) + 1 for t in model.terms if t.form == form and t.axes} for form in Form}
+    terms = [t for t in model.terms if not (t.form == Form.WIND and t.axes[0] >= dim and t.fields[0].is_zero)]
+    if axes[Form.WIND] and max(t.axes[0] + 1 for t in terms if t.form == Form.WIND) != dim:
+        raise InputError(
+            f"equation.wind has {max(axes[Form.WIND])} components, but the mesh is {dim}D. Give {dim}."
+        )
+    if axes[Form.DIFFUSION] and max(axes[Form.DIFFUSION]) != dim:
+        key = next(t.fields[0].key for t in terms if t.form == Form.DIFFUSION and t.axes).partition("[")[0]
+        raise InputError(
+            f"{key} is a tensor with {max(axes[Form.DIFFUSION])} rows, but the mesh is {dim}D. Give {dim}."
+        )
+    placed = {term.output for term in terms}
+    for output in model.outputs:
+        if output.kind in ("average", "maximum", "minimum") and output.name not in placed:
+            terms.append(_measure_of(output, regions, [*model.boundaries, *boundaries]))
+    return replace(model, terms=tuple(terms))
+
+
+def _measure_of(output: OutputSpec, regions: list[str], boundaries: list[str]) -> FormTerm:
+    """The integral over the region or the boundary that the output names."""
+    key, name = f"quantity[{output.name}].{output.kind}", output.text
+    if folded(name) == EVERYWHERE:
+        return FormTerm(Form.LOAD, output=output.name)
+    name = find_name(name, dict.fromkeys([*regions, *boundaries, EVERYWHERE]), "region or boundary", key)
+    if name in regions and name in boundaries:
+        raise InputError(
+            f"{key}: the mesh has both a region and a boundary {name!r}. Give one of them another name."
+        )
+    if name in regions:
+        return FormTerm(Form.LOAD, (Field(key, (1.0,), (name,)),), output=output.name)
+    return FormTerm(Form.BOUNDARY_LOAD, boundary=name, output=output.name)
