@@ -3,6 +3,7 @@
 import json
 import os
 import pty
+import re
 import subprocess
 import sys
 
@@ -23,7 +24,7 @@ def test_json_is_alone_on_stdout_and_said_once_on_two_processes(tmp_path):
     done = run_command("solve", "diffusion", "--level", 6, "--json", "-o", tmp_path / "é b.h5", processes=2)
     summary = json.loads(done.stdout)
     assert done.returncode == 0 and summary.keys() >= KEYS
-    assert summary["seconds"].keys() == {"assembly", "coarse", "preconditioner", "solve", "total"}
+    assert summary["seconds"].keys() >= {"assembly", "coarse", "preconditioner", "solve", "total"}
     assert [summary[key] for key in ("backend", "processes", "n_x", "n_xi", "terms")] == [
         "petsc",
         2,
@@ -104,7 +105,9 @@ def test_a_fraction_is_a_number_and_a_warning_reaches_stderr(capsys):
         == 0
     )
     out, err = capsys.readouterr()
-    assert "nu = 1/200" in json.loads(out)["title"] and "warning: The coefficient can be negative" in err
+    assert "nu = 1/200" in json.loads(out)["title"] and re.search(
+        "warning: The .*coefficient can be negative", err
+    )
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@
 import json
 import os
 import pty
+import shutil
 import socket
 import subprocess
 import sys
@@ -43,6 +44,18 @@ def test_rank_0s_settings_and_arguments_hold(tmp_path):
     summary = json.loads(job.stdout)
     assert (job.returncode, summary["processes"], summary["n_x"]) == (0, 2, 81)
     assert "column by column" in " ".join(summary["notes"]) and job.stderr.count("different arguments") == 1
+
+
+def test_only_rank_0_needs_the_files(tmp_path):
+    shutil.copytree(ROOT / "examples", tmp_path / "first")
+    (tmp_path / "second").mkdir()
+    (tmp_path / "second" / "groundwater.toml").write_text("stale")
+    for arguments in (
+        ["solve", "groundwater.toml", "--degree", "1", "--checkpoint", "checkpoint", "-o", "result.h5"],
+    ):
+        job = run_unlike(*((["-C", tmp_path / host], arguments) for host in ("first", "second")))
+        assert job.returncode == 0, job.stderr
+    assert len(list((tmp_path / "second").iterdir())) == 1
 
 
 @pytest.mark.parametrize("package", ["petsc4py", "mpi4py", "numpy"])

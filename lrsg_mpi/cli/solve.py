@@ -76,7 +76,7 @@ def _given(args: argparse.Namespace, names: tuple[str, ...]) -> dict[str, Any]:
     return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
 
 
-def _problem(args: argparse.Namespace) -> "Problem":
+def _problem(args: argparse.Namespace, group: "Group") -> "Problem":
     given = _given(args, _BENCHMARK_OPTIONS)
     if args.problem in _BENCHMARKS:
         from lrsg_mpi.problems.benchmarks import ConvectionDiffusion, Diffusion
@@ -86,7 +86,7 @@ def _problem(args: argparse.Namespace) -> "Problem":
         return (Diffusion if args.problem == "diffusion" else ConvectionDiffusion)(
             **given, **_given(args, ("degree",))
         )
-    if not Path(args.problem).suffix and not Path(args.problem).exists():
+    if not Path(args.problem).suffix and not group.from_root(Path(args.problem).exists):
         nearest = "".join(
             f" Did you mean {name}?" for name in get_close_matches(args.problem, _BENCHMARKS, 1)
         )
@@ -101,7 +101,7 @@ def _problem(args: argparse.Namespace) -> "Problem":
         )
     from lrsg_mpi.problem_files.reader import read_problem
 
-    return read_problem(args.problem, degree=args.degree)
+    return read_problem(args.problem, degree=args.degree, comm=group)
 
 
 def _check_files(args: argparse.Namespace) -> None:
@@ -143,11 +143,9 @@ def _obeying_stop_file(path: Path | None) -> Iterator[None]:
 
 def run(args: argparse.Namespace, group: "Group") -> int:
     overrides = _given(args, tuple(field.name for field in fields(Options)))
-    with group.together():
-        Options(**overrides)
-        if group.is_root:
-            _check_files(args)
-        problem = _problem(args)
+    Options(**overrides)
+    group.from_root(lambda: _check_files(args))
+    problem = _problem(args, group)
     from lrsg_mpi.api import solve
     from lrsg_mpi.output.summary_text import format_summary
 
