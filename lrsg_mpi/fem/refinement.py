@@ -17,6 +17,7 @@ from lrsg_mpi.fem.topology import Blocks, joined_blocks, numbered_blocks
 from lrsg_mpi.fem.transfer import Brood, NamedParts, Transfer, in_second_order, mapped_points, through_parents
 
 _TETRA_TURNS = ((0, 1, 2, 3), (0, 2, 3, 1), (0, 3, 1, 2))
+_TIE = 1e-6  # squared lengths that differ by less are equal
 
 
 def refined_counts(counts: Mapping[str, int]) -> dict[str, int]:
@@ -91,6 +92,9 @@ def best_turned(points: Array, cells: Blocks) -> Blocks:
                 np.square(corners[:, b] - corners[:, c] - corners[:, d]).sum(axis=1)
                 for _, b, c, d in _TETRA_TURNS
             ]
-            turns = _lattice_turns()[np.argmin(cuts, axis=0), : block.shape[1]]
+            # Only plain tetrahedra have the same rounding on every process, so that it may break ties.
+            slack = 0.0 if list(cells) == ["tetra"] else _TIE
+            shortest = np.argmax(np.array(cuts) <= (1 + slack) * np.min(cuts, axis=0), axis=0)
+            turns = _lattice_turns()[shortest, : block.shape[1]]
             turned[name] = np.take_along_axis(block, turns, axis=1)
     return turned
