@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from mesh_support import FIRST_ORDER, PLAIN, SECOND_ORDER, quarter_ring, unit_arrays, warped
-from scipy.spatial import Delaunay
+from scipy.spatial import ConvexHull, Delaunay
 from scipy.spatial.transform import Rotation
 
 from lrsg_mpi import InputError, Mesh
@@ -142,3 +142,27 @@ def test_a_point_on_a_curved_wall_counts_as_on_it(kind):
     for beyond in ([1.7, 1.7, 0.5], [1.5, -0.002, 0.5], [0.5, 0.5, 0.5]):
         with pytest.raises(InputError, match="outside the mesh"):
             point_weights(points, cells, beyond[:dim])
+
+
+@pytest.mark.parametrize("times", [0, 2])
+@pytest.mark.parametrize("dim", [2, 3])
+def test_refining_the_facets_of_a_ball_keeps_its_surface_on_the_wall(dim, times):
+    steps = np.arange(40 if dim == 2 else 200) + 0.5
+    heights = (1 - 2 * steps / len(steps)) * (dim - 2)
+    angles = np.pi * (1 + 5**0.5) * steps
+    rim = np.column_stack([np.cos(angles), np.sin(angles)]) * np.sqrt(1 - heights[:, None] ** 2)
+    rim = np.column_stack([rim, heights])[:, :dim]
+    hull = ConvexHull(rim).simplices
+    mesh = Mesh(np.vstack([rim, np.zeros(dim)]), np.insert(hull, 0, len(rim), axis=1)).refined(times)
+    wall = np.random.default_rng(3).normal(size=(300, dim))
+    wall /= np.linalg.norm(wall, axis=1, keepdims=True)
+    assert interpolation_matrix(mesh.points, mesh.cells, wall, "skip")[1].all()
+    assert not interpolation_matrix(mesh.points, mesh.cells, (0.9 + 0.06 * dim) * wall, "skip")[1].any()
+
+
+def test_a_polygon_with_fine_facets_is_no_curve():
+    corners = np.exp(0.25j * np.pi * np.arange(8))
+    fan = [[8, k, (k + 1) % 8] for k in range(8)]
+    mesh = Mesh(np.column_stack([[*corners.real, 0], [*corners.imag, 0]]), fan).refined(3)
+    with pytest.raises(InputError, match="outside the mesh"):
+        point_weights(mesh.points, mesh.cells, [0.86, 0.36])

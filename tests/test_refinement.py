@@ -195,7 +195,7 @@ def worst_shape(grid):
 
 
 @pytest.mark.parametrize("kind", SIMPLICES)
-def test_shapes_do_not_degenerate_in_twenty_rounds_towards_a_corner(kind):
+def test_shapes_do_not_degenerate_in_twenty_rounds_towards_a_corner(kind, caplog):
     points, cells = unit_arrays(kind)
     grid = grid_of(Mesh(1e-6 * warped(points), cells))
     start, state = worst_shape(grid), np.random.get_state()[1].copy()
@@ -203,7 +203,7 @@ def test_shapes_do_not_degenerate_in_twenty_rounds_towards_a_corner(kind):
         grid = locally_refined(grid, (grid.cells[kind] == 4).any(axis=1)).grid
     assert worst_shape(grid) < 4 * start and not rechecked(grid).warnings
     assert volumes(grid).min() < 1e-6 * volumes(grid).max() and grid.cell_count < 3000
-    assert np.array_equal(np.random.get_state()[1], state)
+    assert np.array_equal(np.random.get_state()[1], state) and not caplog.records
 
 
 @pytest.mark.parametrize("kind", ["triangle", "tetra"])

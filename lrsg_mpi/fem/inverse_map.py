@@ -50,7 +50,7 @@ def cells_around(points: Array, cells: Mapping[str, Array], targets: Array, slac
         for name, block, first in numbered_blocks(cells):
             element = ELEMENTS[name]
             stretch = _BULGE * (element.order - 1) + 8 * max(slack, 0.0)
-            for rows, near in tree.pairs(points, block, stretch, 0.0):
+            for rows, near in tree.pairs(points, block, stretch):
                 places, depths = _inverted(element, points, block[rows], targets[near])
                 parts.append(Hits(near, first + rows, places, depths).only(depths >= -slack))
     return Hits.joined(parts, points.shape[1])

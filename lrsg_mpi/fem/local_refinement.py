@@ -4,6 +4,7 @@ It cuts a marked triangle into four and a marked tetrahedron into two, and their
 edges until no node hangs. It returns corners only: parents, curved cells and named parts are recovered here.
 """
 
+import logging
 from dataclasses import dataclass
 from itertools import combinations
 
@@ -121,11 +122,14 @@ def _skfem_refined(points: Array, cells: Array, marked: Array) -> tuple[Array, A
     from skfem import MeshTet1, MeshTri1
 
     mesh = (MeshTri1 if points.shape[1] == 2 else MeshTet1)(points.T.copy(), cells.T.copy())
-    state = np.random.get_state()  # scikit-fem seeds the user's global generator
+    # scikit-fem seeds the user's global generator, and logs each copy that it makes of its own arrays.
+    state, log = np.random.get_state(), logging.getLogger("skfem.mesh.mesh")
+    was_disabled, log.disabled = log.disabled, True
     try:
         fine = mesh.refined(marked)
     finally:
         np.random.set_state(state)
+        log.disabled = was_disabled
     return fine.p.T.copy(), fine.t.T.astype(np.int32)
 
 

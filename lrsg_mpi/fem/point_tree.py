@@ -34,23 +34,23 @@ class PointTree:
                 order, axes = order[moves], np.take(axes, moves, axis=1)
         self.order, self.targets = order, axes.T.copy()
 
-    def pairs(self, points: Array, cells: Array, stretch: float, pad: float) -> Iterator[tuple[Array, Array]]:
+    def pairs(self, points: Array, cells: Array, stretch: float) -> Iterator[tuple[Array, Array]]:
         """Chunks of cells, and of the points in their boxes.
 
-        Each side of a box moves out by `stretch` times the box's length that way and `pad` times its longest.
+        Each side of a box moves out by `stretch` times the box's length that way.
         """
         points, cells = np.ascontiguousarray(points, dtype=float), np.ascontiguousarray(cells, dtype=np.int32)
         found = np.empty((_PAIRS_PER_CHUNK + self.count, 2), dtype=np.int64)
         next_cell = np.zeros(1, dtype=np.int64)
         while next_cell[0] < len(cells):
             tree = self.boxes, self.targets, self.order, self.count
-            if count := int(_search(points, cells, stretch, pad, *tree, next_cell, found)):
+            if count := int(_search(points, cells, stretch, *tree, next_cell, found)):
                 yield found[:count, 0].copy(), found[:count, 1].copy()
 
 
 @kernel
 def _search(
-    points: Array, cells: Array, stretch: float, pad: float,
+    points: Array, cells: Array, stretch: float,
     boxes: Array, targets: Array, order: Array, count: int, next_cell: Array, found: Array,
 ) -> int:  # fmt: skip
     leaves, solid = len(boxes) // 2, points.shape[1] == 3
@@ -64,8 +64,7 @@ def _search(
             node = cells[cell, k]
             x, y, z = points[node, 0], points[node, 1], points[node, 2] if solid else 0.0
             x0, x1, y0, y1, z0, z1 = min(x0, x), max(x1, x), min(y0, y), max(y1, y), min(z0, z), max(z1, z)
-        margin = pad * max(x1 - x0, y1 - y0, z1 - z0)
-        x, y, z = margin + stretch * (x1 - x0), margin + stretch * (y1 - y0), margin + stretch * (z1 - z0)
+        x, y, z = stretch * (x1 - x0), stretch * (y1 - y0), stretch * (z1 - z0)
         x0, x1, y0, y1, z0, z1 = x0 - x, x1 + x, y0 - y, y1 + y, z0 - z, z1 + z
         box = 1
         while box:
