@@ -397,6 +397,36 @@ def test_nastran_fields_systems_names_and_sets(tmp_path):
         assert named in refusal(path)
 
 
+@pytest.mark.parametrize("model", ["plane", "prisms", "pyramids"])
+def test_quadrilaterals_and_hexahedra_with_repeated_nodes_are_the_other_shapes(tmp_path, model):
+    repeats = {"triangle": "0122", "wedge": "01223455", "pyramid": "01234444", "tetra": "01223333"}
+    points, blocks = solid_blocks(model)
+    cells = np.concatenate(
+        [nodes[:, list(map(int, repeats.get(kind, range(nodes.shape[1]))))] for kind, nodes, *_ in blocks]
+    )
+    shape = "quad" if model == "plane" else "hexahedron"
+    sides = {
+        (number, ""): [
+            (cell, side)
+            for cell, side in sides_at(x, points, [(shape, cells)], EXODUS_SIDES)
+            if len({cells[cell - 1, int(corner) - 1] for corner in EXODUS_SIDES[shape].split()[side - 1]})
+            >= points.shape[1]
+        ]
+        for number, x in ((2, 0), (3, 2))
+    }
+    first = sum(len(nodes) for _, nodes, tag, _ in blocks if tag == 11)
+    layers = [(shape, cells[:first], 11, ""), (shape, cells[first:], 12, "")]
+    assert_same_mesh(write_exodus(tmp_path / "a.e", points, layers, sides), model, NUMBERS)
+
+
+def test_calculix_ignores_surplus_nodes_and_its_network_elements_are_no_cells(tmp_path):
+    (tmp_path / "a.inp").write_text(
+        "*NODE\n1,0,0\n2,1,0\n3,1,1\n4,0,1\n"
+        "*ELEMENT,TYPE=CPS3\n1,1,2,3,1,2,\n2,1,3,4,3,4,\n*ELEMENT,TYPE=D\n3,0,1,2"
+    )
+    assert read_grid(tmp_path / "a.inp").cells["triangle"].tolist() == [[0, 1, 2], [0, 2, 3]]
+
+
 def test_medit_with_counts_beside_keywords_and_references_on_vertices_only(tmp_path):
     (tmp_path / "a.mesh").write_text(
         'MeshVersionFormatted 1\nDimension 2 # plane\nIdentifier "Triangles"\nVertices 4\n'

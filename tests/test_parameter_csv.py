@@ -132,6 +132,7 @@ def test_what_is_written_reads_back_exactly(tmp_path_factory, names, values):
         "load (N),k (W/(m K))\n1,2\n",
         "K[W/(m K)];Load [N]\n2;1\n",
         "load (N)  k [W/(m K)]\n1 2\n",
+        "```csv\nload\uff08N\uff09,k (W/(m K))\n1,2\n```\n",
         "load\tk\n[N]\t(W/(m K))\n1\t2\n",
     ],
 )

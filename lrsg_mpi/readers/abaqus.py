@@ -28,7 +28,10 @@ _SIDES = {
     "pyramid": sides("1234 152 253 354 451"),
 }
 _GENERATORS = ("ngen", "nfill", "ncopy", "nmap", "elgen", "elcopy", "import")
-_CONSTRAINTS = ("tie", "equation", "mpc", "contactpair", "embeddedelement")
+_CONSTRAINTS = {
+    name.replace(" ", "").lower(): name
+    for name in ("TIE", "EQUATION", "MPC", "CONTACT PAIR", "EMBEDDED ELEMENT")
+}
 _PIECE_OF_SURFACE = re.compile(r"_.*_(S\d|E\d|SPOS|SNEG)")  # a set that CAE makes for its own use
 
 
@@ -53,7 +56,9 @@ def read_abaqus(path: Path) -> MeshContent:
             elif name in ("endpart", "endinstance"):
                 body = model
             elif name in _CONSTRAINTS:
-                warnings.append(f"The mesh file's *{name.upper()} joins nothing here.")
+                warnings.append(
+                    f"The mesh file's *{_CONSTRAINTS[name]} is ignored: only shared nodes join cells."
+                )
             else:
                 body.take(keyword)
             # meshio calls every quadrilateral a CAX4P.

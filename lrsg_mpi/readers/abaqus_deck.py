@@ -19,13 +19,13 @@ _INCLUDE = re.compile(r"\s*\*\s*INCLUDE\s*,\s*INPUT\s*=\s*(\"[^\"]*\"|[^,]*)", r
 _ITEM = re.compile(r'(?:"[^"]*"|[^,])+')
 # By dimension, with the number of nodes in the name.
 _FAMILIES = {
-    3: re.compile(r"(?:(?:C|DCC?|AC|EC|FC|EMC|Q|COH|GK)3D|SC|CSS)(\d+)"),
+    3: re.compile(r"(?:(?:C|DCC?|AC|EC|FC|EMC|Q|COH|GK)3D|SC|CSS|F3D(?=[68]))(\d+)"),
     2: re.compile(
         r"(?:CPS|CPEG?|CG?AX|DCC?AX|ACAX|(?:DCC?|AC|EMC|COH|WARP)2D|COHAX|(?:SFM|M|R)3D|DS|STRI|S)(\d)"
     ),
 }
 _LINES = re.compile(r"T[23]D|B[23]\d|PIPE|DCC?1D|R2D2|RB[23]D|RAX2|D?SAX\d|MAX\d")
-_WITHOUT_EXTENT = re.compile(r"MASS|ROTARYI|HEATCAP|SPRING|DASHPOT|CONN|DCOUP|D?GAP|JOINT|ITS")
+_WITHOUT_EXTENT = re.compile(r"MASS|ROTARYI|HEATCAP|SPRING|DASHPOT|CONN|DCOUP|D?GAP|JOINT|ITS|D$")
 
 
 @dataclass
@@ -100,9 +100,12 @@ def _element_table(keyword: Keyword) -> tuple[str, Array] | None:
     for dim, family in _FAMILIES.items():
         if match := family.match(called):
             cell_type = cell_type_of(dim, int(match[1]), called)
-            if len(values) % (1 + SIZES[cell_type]):
-                raise ValueError(f"its rows do not all have a number and {SIZES[cell_type]} nodes")
-            return cell_type, values.reshape(-1, 1 + SIZES[cell_type])
+            width = 1 + SIZES[cell_type]
+            if len(_items(keyword.data[0])) > width:  # CalculiX ignores the rest of a line
+                values = numbers_in(" ".join(" ".join(row[:width]) for row in keyword.rows()), whole=True)
+            if len(values) % width:
+                raise ValueError(f"its rows do not all have a number and {width - 1} nodes")
+            return cell_type, values.reshape(-1, width)
     raise refuse_cell_type(repr(called[:40]))
 
 

@@ -43,7 +43,9 @@ def read_medit(path: Path) -> MeshContent:
         raise InputError("It has no Vertices, so it is not a Medit mesh. Check the path.")
     with reading("section Vertices"):
         dim, vertices = int(dict(sections)["dimension"]), _table(dict(sections)["vertices"])
-        if dim not in (2, 3) or vertices.shape[1] != dim + 1:
+        if dim not in (2, 3):
+            raise InputError(f"Its Dimension is {dim}, which is not supported. Mesh in 2D or 3D.")
+        if vertices.shape[1] != dim + 1:
             raise ValueError(f"its rows do not have {dim} coordinates and a reference")
         content, references = MeshContent(vertices[:, :dim]), whole_numbers(vertices[:, dim])
     for keyword, body in sections:

@@ -10,6 +10,7 @@ from lrsg_mpi.arrays import Array
 from lrsg_mpi.errors import InputError
 from lrsg_mpi.fem.elements import CELL_TYPES, ELEMENTS
 from lrsg_mpi.fem.grid import Blocks, Grid, checked_grid
+from lrsg_mpi.readers.collapsed_cells import split_off_collapsed_cells
 from lrsg_mpi.readers.mesh_content import Block, Group, MeshContent
 
 _SAMPLED_CELLS = 500  # that tell the order of a block's nodes
@@ -23,6 +24,7 @@ def grid_of_content(content: MeshContent) -> Grid:
             "physical groups, Gmsh saves only those, so add a Physical Surface or Physical Volume."
         )
     content.check_nodes(len(content.points))
+    split_off_collapsed_cells(content)
     points = np.asarray(content.points, dtype=np.float64)
     blocks = [Block(block.cell_type, _in_our_order(points, block)) for block in content.blocks]
     groups = [group for group in _named(content) if len(blocks[group.block].nodes[group.members])]

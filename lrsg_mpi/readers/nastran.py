@@ -146,7 +146,9 @@ def read_nastran(path: Path) -> MeshContent:
                 listed = card.fields[1:5:3] if card.name == "SPC" else card.fields[2:]
                 content.add_node_set(name, _listed(listed, numbers))
     if constraints := [name for name in _CONSTRAINTS if cards[name]]:
-        content.warnings.append(f"The mesh file's {' and '.join(constraints)} cards join nothing here.")
+        content.warnings.append(
+            f"The mesh file's {' and '.join(constraints)} cards are ignored: only shared nodes join cells."
+        )
     return content
 
 

@@ -62,7 +62,7 @@ def _without_unit(heading: str) -> str:
 
 
 def _unit(cell: str, name: str) -> str:
-    unit = _FINAL_UNIT.search(cell.strip())
+    unit = _FINAL_UNIT.search(cell.translate(_TO_ASCII).strip())
     return unit[0][1:-1].strip() if unit and _heading(cell).casefold() != _heading(name).casefold() else ""
 
 
@@ -163,7 +163,7 @@ def _read_table(lines: Sequence[str], names: Sequence[str], decimal: str | None)
     undecided: list[tuple[int, int, str]] = []  # position in `values`, line, cell
     for line, cells in records:
         cells = [cell.strip() for cell in cells]
-        if not any(cells) or cells == [cell.strip() for cell in first_cells]:
+        if not any(cells) or cells == ["```"] or cells == [cell.strip() for cell in first_cells]:
             continue
         if any(cells[width:]):
             raise InputError(
