@@ -8,8 +8,9 @@ import numpy as np
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.stochastic.chaos import Chaos
 
-SPREAD_FLOOR = 1e-6  # a standard deviation under this share of `variation` counts as that share
-ROUNDING_FLOOR = 1e-9  # likewise, of the size with its offset
+# Under the first share of a value's variation or size, a spread counts as none. The second then replaces it.
+_OF_VARIATION = 1e-6, 1e-4
+_OF_SIZE = 1e-11, 1e-7  # the size holds any offset, and limits what rounding allows
 
 
 def error_scale(std: Array | float, variation: Array | float, size: Array | float) -> Array:
@@ -17,7 +18,8 @@ def error_scale(std: Array | float, variation: Array | float, size: Array | floa
 
     For a field, these are the largest standard deviation, the range of the mean, and its largest size.
     """
-    return np.maximum(np.maximum(std, SPREAD_FLOOR * variation), ROUNDING_FLOOR * size + 1e-300)
+    least, floor = (np.maximum(_OF_VARIATION[i] * variation, _OF_SIZE[i] * size) for i in (0, 1))
+    return np.maximum(np.where(std > least, std, floor), 1e-150)
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,135 @@
+"""The errors that the iteration, the rank and the basis leave in a solution's statistics.
+
+The residual is solved for along a few directions. With y, the results span most of the error. The problem
+is projected on them, and rank 0 solves that on ever larger index sets. docs/accuracy.md has the reasons.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lrsg_mpi.adaptivity.couplings import Couplings
+from lrsg_mpi.adaptivity.gauges import Gauges
+from lrsg_mpi.adaptivity.margin import Margin, margin_of, shifts_of
+from lrsg_mpi.adaptivity.mean_solves import MeanSolver
+from lrsg_mpi.adaptivity.measure import SQUARE, Change, Deviation, Statistics
+from lrsg_mpi.adaptivity.outlook import Outlook
+from lrsg_mpi.adaptivity.probes import Probes, choose_probes, span_of
+from lrsg_mpi.adaptivity.reduced import ReducedProblem
+from lrsg_mpi.adaptivity.subspace import Subspace, find_subspace
+from lrsg_mpi.arrays import Array
+from lrsg_mpi.linalg.lowrank import LowRank
+from lrsg_mpi.linalg.mean import MeanProblem
+from lrsg_mpi.problems.discretisation import Discretisation
+from lrsg_mpi.stochastic.chaos import Chaos
+
+_GLANCE = 16  # probes, and columns of y, of an assessment that only has to report
+_PROBES = 32  # of a thorough one, or half the rank if that is more
+_MOST_ADJOINTS = 8
+
+
+@dataclass
+class Assessment:
+    solution: LowRank
+    statistics: Statistics
+    iteration: Deviation
+    rank: Deviation
+    chaos: Deviation | None  # None where the user gave the G_l
+    scales: Array  # of the field and of each linear output
+    limit: str  # see `Reference`
+    new: Array  # the spatial vectors beside y
+    outlook: Outlook | None  # on rank 0
+
+    def relative(self, *causes: Deviation | None) -> float:
+        """The largest error of any statistic that these causes leave together."""
+        total = sum((cause for cause in causes if cause is not None), self.statistics.none())
+        return self.statistics.relative(total, self.scales)
+
+
+def assess(
+    problem: Discretisation,
+    mean: MeanProblem,
+    solver: MeanSolver,
+    chaos: Chaos | None,
+    solution: LowRank,
+    *,
+    thorough: bool,
+    seed: int,
+) -> Assessment:
+    """Collective. Only a `thorough` assessment can lead on to a better solution."""
+    operator, group, z = mean.operator, mean.operator.group, solution.z
+    statistics = Statistics(problem, operator, chaos, solution)
+    sizes = np.linalg.norm(z * np.sqrt(group.sum(_column_squares(solution.y[: problem.rows]))), axis=1)
+    growth: tuple[Array, Margin] | None = None
+    span = z
+
+    def plan() -> list[Array]:
+        nonlocal growth, span
+        if chaos is not None and chaos.variables:
+            shifts = shifts_of(problem)
+            growth = shifts, margin_of(chaos, shifts, sizes, np.ones(len(chaos.variables)))
+        span = span_of(z, statistics.coefficients[:, :_MOST_ADJOINTS])
+        couplings = Couplings.between(problem, growth[1].chaos if growth else chaos, chaos)
+        count = max(_PROBES, solution.rank // 2) if thorough else _GLANCE
+        return choose_probes(couplings, z, span, count, seed).to_arrays()
+
+    probes = Probes.from_arrays(group.decide(plan))
+    adjoints = _adjoint_loads(problem, statistics)
+    subspace = find_subspace(
+        operator,
+        solver,
+        solution,
+        probes,
+        adjoints,
+        solution.rank if thorough else min(solution.rank, _GLANCE),
+    )
+    gauges = Gauges.of(
+        problem,
+        [solution.y, subspace.new],
+        np.column_stack([subspace.v, statistics.std[: problem.rows]]),
+        list(statistics.outputs.values()),
+        statistics.floors,
+        group,
+    )
+    outlook = None
+
+    def look() -> list[Array]:
+        nonlocal outlook
+        reduced = ReducedProblem(problem, z, subspace, gauges, mean.weights, solver.contrast)
+        outlook = Outlook(reduced, chaos, z, span, growth)
+        return [np.array(outlook.factors(subspace, probes)), *outlook.changes()]
+
+    (rank_factor, chaos_factor, unresolved), *arrays = group.decide(look)
+    iterated, galerkin, exact = (
+        statistics.deviation(subspace.v, Change(*part)) for part in (arrays[:5], arrays[5:10], arrays[10:])
+    )
+    scales = statistics.scales(exact)
+    beyond = exact.beyond(galerkin, chaos_factor)
+    beyond.nodal[: problem.rows, :SQUARE] += unresolved * scales[0]
+    beyond.outputs[:, :SQUARE] += unresolved * scales[1:, None]
+    return Assessment(
+        solution,
+        statistics,
+        iterated.size(),
+        galerkin.beyond(iterated, rank_factor),
+        None if chaos is None else beyond,
+        scales,
+        group.allgather(outlook and outlook.limit)[0],
+        subspace.new,
+        outlook,
+    )
+
+
+def _column_squares(y: Array) -> Array:
+    return np.einsum("ij,ij->j", y, y)
+
+
+def _adjoint_loads(problem: Discretisation, statistics: Statistics) -> Array:
+    """With the solution for an output's weights in the subspace, its error is found however small it is."""
+    laws = [variable.distribution for variable in problem.variables]
+    columns = [
+        output.weights.columns[: problem.rows]
+        @ [factor.expectation(laws) for factor in output.weights.factors]
+        for output in list(statistics.outputs.values())[:_MOST_ADJOINTS]
+    ]
+    return np.column_stack([np.empty((problem.rows, 0)), *columns])

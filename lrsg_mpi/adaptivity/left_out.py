@@ -1,0 +1,81 @@
+"""The error from the modes that a random field leaves out, by second-order perturbation.
+
+A few probe variables stand for all those modes. They add to the variance, and they shift the mean, which
+for a rough field is the larger error.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lrsg_mpi.adaptivity.mean_solves import MeanSolver
+from lrsg_mpi.adaptivity.measure import MEAN, SQUARE, STD, Deviation, Statistics, std_change
+from lrsg_mpi.arrays import Array
+from lrsg_mpi.linalg.kronecker import KroneckerOperator
+from lrsg_mpi.linalg.lowrank import LowRank
+from lrsg_mpi.linalg.sparse import SparseRows
+from lrsg_mpi.linalg.tensor import Tensor, residual_tensor
+from lrsg_mpi.problems.discretisation import Discretisation, LinearOutput
+from lrsg_mpi.results.outputs import linear_coefficients
+
+
+@dataclass(frozen=True)
+class LeftOut:
+    """Shifts of the mean, and added variances: a row for each local node, then for each linear output."""
+
+    nodal: Array
+    outputs: Array
+    gain: float  # about the share by which the modes left out enlarge the spread that the others cause
+
+    def deviation(self, statistics: Statistics) -> Deviation:
+        found = statistics.none()
+        for errors, effects, std in (
+            (found.nodal, self.nodal, statistics.std),
+            (found.outputs, self.outputs, statistics.output_stds),
+        ):
+            errors[:, MEAN] = np.abs(effects[:, 0])
+            errors[:, STD] = std_change(std, effects[:, 1]) + self.gain * std
+            errors[:, SQUARE] = np.square(effects[:, 0]) + effects[:, 1] + self.gain * np.square(std)
+        return found
+
+
+def perturb(
+    probes: Discretisation, base: KroneckerOperator, solver: MeanSolver, statistics: Statistics
+) -> LeftOut:
+    """`probes` comes from `Problem.left_out`. Collective."""
+    chaos, group, rows = probes.chaos(1), base.group, probes.rows
+    assert chaos is not None
+    operator = base.in_basis(probes.system(chaos))
+    centre, unit = np.zeros(len(probes.variables)), np.eye(chaos.size)
+    entries = probes.values @ np.array([factor(centre[None])[0] for factor in probes.factors])
+
+    def residual_at_centre(u: Array) -> Array:
+        image = np.empty((rows, 1))
+        SparseRows(operator.pattern, entries).multiply(operator.with_ghosts(u), image)
+        return probes.loads.at(centre)[:, None] - image
+
+    u = statistics.mean[:rows, None].copy()
+    if group.any(statistics.std[rows:].any()):  # the mean of random data need not be its value at the centre
+        u += solver.solve(residual_at_centre(u), entries)
+    residual = residual_tensor(operator, LowRank(u, unit[:, :1])).times(unit)
+    slopes = solver.solve(residual[:, 1:], entries)
+    feedback = Tensor(operator, images=[LowRank(slopes, unit[:, 1:])]).times(unit[:, :1])
+    shift = solver.solve(residual[:, :1] - residual_at_centre(u) - feedback, entries)
+
+    nodal = np.zeros((len(statistics.mean), 2))
+    nodal[:rows, 0], nodal[:rows, 1] = shift[:, 0], np.square(slopes).sum(axis=1)
+    whole, changes = np.append(u, probes.dirichlet.at(centre)), np.hstack([shift, slopes])
+    outputs = []
+    for name, stand_in in statistics.outputs.items():
+        output = found if isinstance(found := probes.outputs.get(name), LinearOutput) else stand_in
+        values = group.sum(output.weights.columns.T @ whole)
+        projections = group.sum(output.weights.columns[:rows].T @ changes)
+        projections[:, 0] += values
+        coefficients = linear_coefficients(output, projections, unit, chaos)
+        plain = (values + output.constants) @ [factor(centre[None])[0] for factor in output.weights.factors]
+        outputs.append([coefficients[0] - plain, np.square(coefficients[1:]).sum()])
+
+    diagonals = probes.values[operator.pattern.diagonal_entries()]
+    shares = np.square(diagonals[:, 1:]).sum(axis=1) / np.maximum(np.square(diagonals[:, 0]), 1e-300)
+    gain = group.total(shares.sum()) / operator.all_rows
+    return LeftOut(nodal, group.broadcast(np.reshape(outputs, (-1, 2))), gain)

@@ -1,0 +1,94 @@
+"""Solves with the mean matrix that are accurate in the units of the solution.
+
+A residual is blind to a poor conductor, to a body that only a poor conductor holds, and to whatever stands
+beside penalty rows. How blind is measured once, on a problem whose solution is known to be 1.
+"""
+
+import math
+
+import numpy as np
+
+from lrsg_mpi.arrays import Array
+from lrsg_mpi.linalg.blocks import Workspace, allocate
+from lrsg_mpi.linalg.krylov import Krylov, NotDefinite
+from lrsg_mpi.linalg.mean import MeanProblem
+from lrsg_mpi.linalg.sparse import SparseRows
+
+_ENOUGH = 0.15  # the largest nodal error of the known problem; these solves only serve estimates
+_REDUCTIONS = (1e-2, 1e-3, 1e-5, 1e-8, 1e-11, 1e-14)  # of the residual, tried in turn
+_BEYOND_SINGLE = 1e-4  # a problem that needs a deeper reduction gets a V-cycle in double precision
+_HIGH_CONTRAST = 1e4  # and so does one whose diagonal spans more than this
+_STEPS_PER_DIGIT = 12
+_RESTART = 20
+
+
+class MeanSolver:
+    """All methods are collective. `is_trusted` is false if no preconditioner solves the known problem."""
+
+    def __init__(self, mean: MeanProblem) -> None:
+        self._mean = mean
+        operator, group = mean.operator, mean.operator.group
+        self.diagonal = np.abs(mean.matrix.data[operator.pattern.diagonal_entries()])
+        self.diagonal[self.diagonal == 0] = 1.0
+        self.contrast = group.max(self.diagonal.max(initial=0)) * group.max(
+            (1 / self.diagonal).max(initial=0)
+        )
+        if self.contrast > _HIGH_CONTRAST:
+            mean.dtype = np.float64
+        self._reduction = _REDUCTIONS[0]
+        while not (trusted := self._calibrate()) and mean.strengthen():
+            pass
+        self.is_trusted = trusted
+
+    def _calibrate(self) -> bool:
+        operator = self._mean.operator
+        load = allocate(operator.rows, 1)
+        self._mean.matrix.multiply(np.ones((operator.halo.extent, 1)), load)
+        for self._reduction in _REDUCTIONS:
+            if self._reduction < _BEYOND_SINGLE:
+                self._mean.dtype = np.float64
+            found, reached = self._iterate(self._mean.matrix, load.copy())
+            if operator.group.max(np.abs(found - 1).max(initial=0)) < _ENOUGH:
+                return True
+            if not reached and self._mean.dtype == np.float64:
+                break
+        return False
+
+    def solve(self, loads: Array, entries: Array | None = None) -> Array:
+        """About `K^-1 loads`, each column to a few per cent. `entries` gives another K than the mean."""
+        mean, operator = self._mean, self._mean.operator
+        matrix = mean.matrix
+        if entries is not None:
+            matrix = SparseRows(operator.pattern, entries / mean.scale)
+        sizes = np.sqrt(operator.group.sum(np.einsum("ij,ij->j", loads, loads)))
+        sizes[sizes == 0] = 1.0
+        found, reached = self._iterate(matrix, np.divide(loads, sizes, order="C"))
+        if not reached and mean.dtype != np.float64:
+            mean.dtype = np.float64
+            return self.solve(loads, entries)
+        return np.multiply(found, sizes / mean.scale, out=found)
+
+    def _iterate(self, matrix: SparseRows, residual: Array) -> tuple[Array, bool]:
+        mean, operator = self._mean, self._mean.operator
+
+        def precondition(b: Array, x: Array) -> None:
+            mean.precondition(b, x)
+            x *= mean.scale
+
+        work = Workspace(operator.halo.extent, np.float64)
+        solver = Krylov(
+            matrix.multiply,
+            precondition,
+            operator.system.symmetric,
+            operator.group,
+            operator.rows,
+            work,
+            _RESTART,
+        )
+        found = allocate(operator.rows, residual.shape[1])
+        target = self._reduction * solver.norm(residual)
+        steps = round(_STEPS_PER_DIGIT * (1 - math.log10(self._reduction)))
+        try:
+            return found, solver.improve(found, residual, target, steps) <= target
+        except NotDefinite:  # by rounding, where the contrast nears its limit
+            return found, False

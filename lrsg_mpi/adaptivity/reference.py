@@ -1,0 +1,148 @@
+"""A sequence of ever larger index sets for the reduced problem. Its end stands in for the exact solution."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lrsg_mpi.adaptivity.couplings import Couplings
+from lrsg_mpi.adaptivity.gauges import Reading
+from lrsg_mpi.adaptivity.margin import Margin, margin_of
+from lrsg_mpi.adaptivity.reduced import ReducedProblem, State, Unsolvable
+from lrsg_mpi.arrays import Array
+from lrsg_mpi.linalg.krylov import NotDefinite
+from lrsg_mpi.stochastic.chaos import Chaos
+from lrsg_mpi.stochastic.index_sets import MAX_DEGREE, closure
+
+MOST_POLYNOMIALS = 20_000
+_BULK = 0.8  # each step takes the candidates that hold this share of the margin's squares
+_SETTLED = 0.05  # of the first margin's squares, and of the change so far, at which the sequence may end
+_SETTLED_WHEN_LARGE = 0.35  # where each further step is dear; extrapolation covers the rest
+_LARGE = 1500
+_ROUNDING = 1e-22  # margins with less in their squares are noise
+_PATIENCE = 4  # steps in which the margin does not shrink
+_LARGEST_EXTRAPOLATION = 20.0
+
+
+@dataclass
+class Stage:
+    state: State
+    reading: Reading
+    margin: Margin
+    squares: Array  # of each candidate in the margin
+
+    @property
+    def chaos(self) -> Chaos:
+        assert self.state.chaos is not None
+        return self.state.chaos
+
+    @property
+    def missing(self) -> float:
+        """About the squared error of single realisations, in the measure of the accuracy."""
+        return float(self.squares.sum() / max(self.margin.coverage, 0.05))
+
+
+class Reference:
+    """`limit` says why the sequence cannot go on: "definite", "degree", "size", "diverges" or ""."""
+
+    def __init__(self, reduced: ReducedProblem, state: State, shifts: Array, margin: Margin) -> None:
+        self._reduced, self._shifts = reduced, shifts
+        self.limit = ""
+        self.stages: list[Stage] = []
+        self.stages.append(self._stage(state, margin))
+
+    def _stage(self, state: State, margin: Margin | None = None) -> Stage:
+        reduced, chaos = self._reduced, state.chaos
+        assert chaos is not None
+        reading = reduced.gauges.read(reduced.coefficients(state), chaos)
+        if margin is None:
+            margin = margin_of(chaos, self._shifts, np.sqrt(reading.squares()), reduced.strengths(state))
+        c = reduced.first_order(
+            reduced.residual(state, Couplings.between(reduced.problem, margin.chaos, chaos))
+        )
+        if not self.stages:
+            self.first_margin = c[chaos.size :]
+        c[: chaos.size] = state.c
+        wider = reduced.gauges.read(reduced.coefficients(State(margin.chaos, c)), margin.chaos)
+        return Stage(state, reading, margin, wider.squares()[chaos.size :])
+
+    @property
+    def best(self) -> int:
+        """The stage with the least margin: past it, an asymptotic series turns wild."""
+        last = len(self.stages) - 1
+        if self.limit in ("definite", "diverges"):
+            return max(min(1, last), int(np.argmin([stage.missing for stage in self.stages])))
+        return last
+
+    def extrapolation(self, start: int = 0) -> float:
+        """The error of a stage over its distance from the best, if errors fall as the margins' squares do."""
+        first, last = self.stages[start].missing, self.stages[self.best].missing
+        if first < _ROUNDING:
+            return 1.0
+        factor = first / max(first - last, first / _LARGEST_EXTRAPOLATION)
+        if self.best - start >= 2:
+            # Near a singular coefficient the margins fall faster than the errors, but the changes do not.
+            older, newer = (self._change(self.best - back - 1, self.best - back) for back in (1, 0))
+            ratio = min(newer / (older or 1.0), 0.97 if self.limit else 0.8)
+            factor = max(factor, 1 + newer * ratio / (1 - ratio) / (self._change(start, self.best) or 1.0))
+        return min(factor, _LARGEST_EXTRAPOLATION)
+
+    def _change(self, earlier: int, later: int) -> float:
+        return self.stages[later].reading.error_of(self.stages[earlier].reading)
+
+    def error(self, stage: int) -> float:
+        """The predicted error of the statistics at a stage before the best."""
+        return self._change(stage, self.best) * self.extrapolation(stage)
+
+    def settle(self, start: int = 0) -> None:
+        """Go on until the last stage is far better than stage `start`."""
+        while not self._is_settled(start) and self._step():
+            pass
+
+    def _is_settled(self, start: int) -> bool:
+        first, last, end = self.stages[start], self.stages[-1], len(self.stages) - 1
+        if last.missing < _ROUNDING:
+            return True
+        if end == start:
+            return False
+        if last.chaos.size > _LARGE:
+            return last.missing <= _SETTLED_WHEN_LARGE * first.missing or end - start >= 3
+        is_small = last.missing <= _SETTLED * first.missing
+        return is_small and self._change(end - 1, end) <= 4 * _SETTLED * self._change(start, end)
+
+    def _step(self) -> bool:
+        last = self.stages[-1]
+        size, candidates = last.chaos.size, last.margin.chaos.indices[last.chaos.size :]
+        squares = np.where(candidates.max(axis=1) <= MAX_DEGREE, last.squares, 0.0)
+        recent = [stage.missing for stage in self.stages[-_PATIENCE - 1 :]]
+        if squares.sum() < 0.5 * last.squares.sum():
+            self.limit = "degree"
+        elif size >= MOST_POLYNOMIALS + self.stages[0].chaos.size:
+            self.limit = "size"
+        elif len(recent) > _PATIENCE and min(recent[1:]) > recent[0]:
+            self.limit = "diverges"
+        if self.limit or not squares.any():
+            return False
+        order = np.argsort(-squares, kind="stable")
+        count = 1 + int(np.searchsorted(np.cumsum(squares[order]), _BULK * squares.sum()))
+        chosen = candidates[order[: min(count, max(size, 4))]]
+        chaos = Chaos(last.chaos.variables, closure(np.concatenate([last.chaos.indices, chosen])))
+        try:
+            self.stages.append(self._stage(self._reduced.solved_on(chaos, last.state)))
+        except NotDefinite:
+            self.limit = "definite"
+        except Unsolvable:
+            self.limit = "diverges"
+        return not self.limit
+
+    def propose(self, reduction: float, most_growth: float) -> State:
+        """The first stage whose predicted error is `reduction` times the start's, or the nearest to that."""
+        stage, largest = 0, most_growth * self.stages[0].chaos.size + 64
+        while True:
+            self.settle(stage)
+            if stage >= self.best or self.error(stage) <= reduction * self.error(0):
+                break
+            following = self.stages[stage + 1].chaos.size
+            if following > MOST_POLYNOMIALS or (stage and following > largest):
+                break
+            stage += 1
+        return self.stages[min(stage, self.best)].state

@@ -1,0 +1,90 @@
+"""A few spatial vectors that span most of a solution's error, and the problem projected on them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lrsg_mpi.adaptivity.mean_solves import MeanSolver
+from lrsg_mpi.adaptivity.probes import Probes
+from lrsg_mpi.arrays import Array
+from lrsg_mpi.backends.group import Group
+from lrsg_mpi.linalg.blocks import add_product, allocate, pieces
+from lrsg_mpi.linalg.kronecker import KroneckerOperator
+from lrsg_mpi.linalg.lowrank import LowRank
+
+_DEPENDENT = 1e-11  # a direction with a smaller squared share of unit columns is rounding
+
+
+@dataclass(frozen=True)
+class Subspace:
+    """`v = [y, new] @ rotation` is orthonormal in the norm of the mean's diagonal."""
+
+    new: Array
+    v: Array
+    rotation: Array
+    projected: Array  # (terms, len(v^T), columns of [y, new]): `v^T K_l [y, new]`
+    loads: Array  # `v^T rhs_y`
+    novel: Array  # `K^-1 R Omega` and the adjoints as coefficients of new, which is orthogonal to y
+
+    def missed_squares(self, columns: slice) -> float:
+        """About what v lacks of the error that some random probes sketch: what each adds to the others."""
+        lengths = np.linalg.norm(self.novel, axis=0)
+        unit = self.novel / np.where(lengths > 0, lengths, 1)
+        inverse = np.linalg.inv(unit.T @ unit + _DEPENDENT * np.eye(len(lengths)))
+        return float((np.square(lengths) / np.diag(inverse))[columns].sum())
+
+
+def find_subspace(
+    operator: KroneckerOperator,
+    solver: MeanSolver,
+    solution: LowRank,
+    probes: Probes,
+    adjoints: Array,
+    kept: int,
+) -> Subspace:
+    """From the first `kept` columns of y, the sketch of the error, and the solutions for `adjoints`."""
+    group, rows, count = operator.group, operator.rows, probes.loads.shape[1]
+    residuals = allocate(rows, count)
+    add_product(residuals, operator.rhs.y, probes.loads)
+    operator.add_coupled(residuals, solution.y, -probes.couplings)
+    found = solver.solve(np.hstack([residuals, adjoints]) if adjoints.size else residuals)
+    del residuals
+
+    def inner(left: Array, right: Array) -> Array:
+        total = np.zeros((left.shape[1], right.shape[1]))
+        for piece in pieces(rows, 8 * (left.shape[1] + right.shape[1])):
+            total += left[piece].T @ (right[piece] * solver.diagonal[piece, None])
+        return group.sum(total)
+
+    old = solution.y[:rows, :kept]
+    to_old = _whitening(inner(old, old), group)
+    new = found.copy()
+    for _ in range(2):
+        add_product(new, old, -to_old @ (to_old.T @ inner(old, new)))
+        new = new @ _whitening(inner(new, new), group)
+    v = np.hstack([old @ to_old, new])
+    # What is left of a column that lay within y's span is rounding, and need not be orthogonal to it.
+    to_v = _whitening(inner(v, v), group)
+    v = v @ to_v
+    rotation = np.zeros((solution.rank + new.shape[1], v.shape[1]))
+    rotation[:kept], rotation[solution.rank :] = to_old @ to_v[: to_old.shape[1]], to_v[to_old.shape[1] :]
+    projected = [operator.project(v, block) for block in (solution.y, new) if block.shape[1] and v.shape[1]]
+    return Subspace(
+        new,
+        v,
+        rotation,
+        np.concatenate(projected, axis=2) if projected else np.zeros((operator.terms, 0, len(rotation))),
+        group.sum(v.T @ operator.rhs.y),
+        inner(new, found),
+    )
+
+
+def _whitening(gram: Array, group: Group) -> Array:
+    def compute() -> list[Array]:
+        lengths = np.sqrt(np.diag(gram))
+        lengths[lengths == 0] = 1.0
+        values, vectors = np.linalg.eigh(gram / lengths / lengths[:, None])
+        keep = values > _DEPENDENT
+        return [vectors[:, keep] / np.sqrt(values[keep]) / lengths[:, None]]
+
+    return group.decide(compute)[0]
