@@ -1,6 +1,5 @@
 """`solve`: from a problem to its Solution."""
 
-import math
 import os
 import time
 from collections.abc import Callable
@@ -10,8 +9,9 @@ from dataclasses import fields, replace
 from functools import partial
 from typing import Any
 
-import numpy as np
-
+from lrsg_mpi.adaptivity.answer import Answer, find_answer
+from lrsg_mpi.adaptivity.workbench import Workbench
+from lrsg_mpi.backends.backend import Backend
 from lrsg_mpi.backends.failure import fail_together
 from lrsg_mpi.backends.group import Group
 from lrsg_mpi.backends.launcher import launched_processes
@@ -20,24 +20,16 @@ from lrsg_mpi.backends.selection import group_of, select_backend
 from lrsg_mpi.backends.threads import limited_threads
 from lrsg_mpi.errors import InputError
 from lrsg_mpi.kernels.kernel_cache import announcing_compilation
-from lrsg_mpi.linalg.kronecker import KroneckerOperator
-from lrsg_mpi.linalg.lowrank import LowRank
-from lrsg_mpi.linalg.mean import MeanProblem
+from lrsg_mpi.methods import METHODS
 from lrsg_mpi.options import Options
-from lrsg_mpi.problems.discretisation import Discretisation
-from lrsg_mpi.problems.problem import CoarseGrid, Problem
-from lrsg_mpi.problems.sizing import require_room_for_basis
+from lrsg_mpi.problems.problem import Problem
+from lrsg_mpi.progress import showing_progress
 from lrsg_mpi.results.summary import Step, Summary
 from lrsg_mpi.solution import Solution
-from lrsg_mpi.solvers import driver
 from lrsg_mpi.solvers.monitor import Monitor
-from lrsg_mpi.solvers.scales import random_share
-from lrsg_mpi.solvers.task import Outcome, Task
 from lrsg_mpi.solvers.truncation import Truncation
-from lrsg_mpi.stochastic.chaos import Chaos
 from lrsg_mpi.storage.signals import catching_signals
 
-_RESOLVED = 0.02  # the residual's largest harmless share of what drives the fluctuations
 _COMPILING = "compiling kernels for this processor; later runs load them from the cache"
 
 
@@ -49,93 +41,84 @@ def solve(
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_interval: float | None = None,
     truncation: Truncation | None = None,
-    progress: Callable[[str, float | None], None] | None = None,
+    progress: Callable[[str, float | None], None] | bool | None = None,
     **overrides: Any,
 ) -> Solution:
-    """Solve until the true residual meets `||F - A(U)||_F <= tol ||F||_F`, or a limit is hit.
+    """Solve a problem with random inputs, and estimate the errors of its statistics.
 
-    Check the result's `converged`: a limit raises no exception. Bad input raises `InputError`.
+    With `accuracy`, the solver chooses the basis, the rank and a field's modes. Without it, it solves to
+    `||F - A(U)||_F <= tol ||F||_F`, and goes on by itself where the estimated error is over 1%.
 
-    comm: an mpi4py communicator, all of whose processes call `solve`. None is this process alone.
-    checkpoint: a file to save progress in, and to resume from if it exists.
-    truncation: replaces the truncation of the methods `lrp` and `lrp-svd`.
-    progress: called on rank 0 with a line of text and, where known, the share of the iteration done.
-    overrides: fields of `Options`, which replace those of `options` or else the problem's own.
+    Args:
+        problem: a benchmark, a `PDEProblem`, a `MatrixProblem`, or what `read_problem` returns.
+        options: how to solve; by default the problem's own.
+        comm: an mpi4py communicator, all of whose processes call `solve`. None is this process alone.
+        checkpoint: a file to save progress in, and to resume from if it exists.
+        checkpoint_interval: the seconds between saves; by default a minute or more.
+        truncation: replaces the truncation of the methods `lrp` and `lrp-svd`.
+        progress: True for the command's display on stderr, or a function that rank 0 calls with a line of
+            text and, where known, the share done.
+        **overrides: fields of `Options`, such as `accuracy=1e-3`.
+
+    Returns:
+        The solution. Check its `converged`: a limit raises no exception.
+
+    Raises:
+        InputError: for bad input, on all processes.
+        Interrupted: if a signal stopped the solve after it had saved a checkpoint.
+
+    Example:
+        >>> solution = solve(Diffusion(level=6, sigma=0.1), accuracy=1e-3)
+        >>> solution.converged, solution.at((0.5, 0.5)).std()
     """
     started = time.perf_counter()
     options = _checked_options(problem, options, overrides, truncation)
     if checkpoint_interval is not None and checkpoint is None:
         raise InputError("checkpoint-interval needs a checkpoint file. Give one, or leave the interval out.")
     group = group_of(comm)
-    monitor = Monitor(progress if group.is_root else None)
     with ExitStack() as stack:
         stack.enter_context(fail_together(group))
+        options, checkpoint, checkpoint_interval = _as_on_root(
+            group, options, checkpoint, checkpoint_interval
+        )
+        remedy = "Build the same one on all, or use read_problem(path, comm=comm)."
+        group.require_same([problem.title, problem.starting_degree()], "the problem", remedy)
+        show = (
+            progress
+            if callable(progress)
+            else stack.enter_context(showing_progress(group.is_root and bool(progress)))
+        )
+        monitor = Monitor(show if group.is_root else None)
         if checkpoint is not None:
             stack.enter_context(catching_signals())
         backend = stack.enter_context(select_backend(group, options))
         stack.enter_context(fail_together(group))  # before the backend's clean-up, which is collective
         stack.enter_context(limited_threads(group))
         stack.enter_context(announcing_compilation(partial(monitor.say, _COMPILING)))
-        grid = _coarse_grid(problem, options)
-        with monitor.phase("assembly"):
-            parts = problem.discretise(group)
-            if parts.given is None:
-                require_room_for_basis(group, len(parts.variables), problem.starting_degree())
-            chaos = parts.chaos(problem.starting_degree())
-            operator = KroneckerOperator(parts.system(chaos), backend)
-            lifted = group.any(parts.dirichlet.columns.any())
-            task = Task(operator, MeanProblem(operator), options, monitor, truncation, int(lifted))
-        coarse_system = (lambda: problem.coarse_discretisation(grid).system(chaos)) if grid else None
+
+        bench = Workbench(problem, options, backend, monitor, truncation)
         if checkpoint is None:
-            outcome = driver.run(task, None, coarse_system)
+            answer = find_answer(bench, None)
         else:
             from lrsg_mpi.storage.checkpoint import Checkpoint
 
-            record = problem.record(group)
-            keeper = Checkpoint(
-                checkpoint, group, record, parts.row_nodes, parts.n_x, options, interval=checkpoint_interval
-            )
-            start = keeper.load(monitor)
-            with keeper.watching(monitor):
-                outcome = driver.run(task, start, coarse_system)
-            keeper.save(monitor, outcome.working)
-        notes = parts.notes + _notes(task, outcome, grid)
-        warnings = parts.warnings + backend.warnings() + _warnings(options, grid, comm)
-        warnings += _unresolved_spread(operator, parts, outcome)
-        energy = _energy(operator, outcome) if parts.symmetric and not lifted else None
-        del task, operator, coarse_system
-        factors = _with_boundary(parts, chaos, outcome, group, lifted)
-        history = [*monitor.history[:-1], (monitor.iterations, factors.rank, outcome.residual)]
-        summary = Summary(
-            title=problem.title,
-            status=outcome.status,
-            reason=outcome.reason,
-            residual=outcome.residual,
-            iterations=monitor.iterations,
-            history=tuple(Step(*step) for step in history),
-            options=options.as_dict(),
-            backend=backend.name,
-            processes=group.size,
-            working_rank=outcome.working.rank,
-            energy=energy,
-            variance_captured=parts.truncation.variance_captured if parts.truncation else None,
-            coarse_level=grid.level if grid else None,
-            seconds=group.allgather(monitor.seconds | {"total": time.perf_counter() - started})[0],
-            peak_memory_bytes=peak_memory(group),
-            notes=tuple(notes),
-            warnings=tuple(warnings),
-        )
+            keeper = Checkpoint(checkpoint, bench, interval=checkpoint_interval)
+            start = keeper.load()
+            with keeper.watching():
+                answer = find_answer(bench, start, keeper.save)
+
         return Solution(
-            y=factors.y,
-            z=factors.z,
-            nodes=parts.nodes,
-            n_x=parts.n_x,
+            y=answer.factors.y,
+            z=answer.factors.z,
+            nodes=bench.parts.nodes,
+            n_x=bench.parts.n_x,
             group=group,
-            chaos=chaos,
-            terms=parts.values.shape[1] - 1,
-            outputs=parts.outputs,
-            summary=summary,
-            record=partial(copy(problem).record, group),  # as it is now, should it be solved again
+            chaos=bench.chaos,
+            terms=bench.operator.terms - 1,
+            outputs=bench.parts.outputs,
+            summary=_summary(bench, answer, backend, comm, started),
+            error_model=answer.error_model,
+            record=partial(copy(bench.problem).record, group),  # as it is now, should it be solved again
         )
 
 
@@ -152,77 +135,47 @@ def _checked_options(
     for name in overrides.keys() - known:
         raise InputError(f"solve has no option {name!r}. Its options are {', '.join(known)}.")
     options = replace(options or problem.options, **overrides)
-    if truncation is not None and not options.method.startswith("lrp"):
+    if truncation is not None and not METHODS[options.method].takes_truncation:
         raise InputError(f"The method {options.method} has no truncation to replace. Use method='lrp'.")
     return options
 
 
-def _coarse_grid(problem: Problem, options: Options) -> CoarseGrid | None:
-    if options.method not in driver.COARSE_MARGINS:
-        return None
-    return problem.coarse_grid(options.coarse_level, strict=options.method == "lrp" and options.tol < 1e-5)
+def _as_on_root(
+    group: Group, options: Options, checkpoint: str | os.PathLike[str] | None, interval: float | None
+) -> tuple[Options, str | None, float | None]:
+    """Hosts may differ in what they read from their environment or their disk."""
+    values = {name: value for name, value in options.as_dict().items() if name != "tol" or options.has_tol}
+    path = None if checkpoint is None else os.fspath(checkpoint)
+    values, path, interval = group.from_root(lambda: (values, path, interval))
+    return Options(**values), path, interval
 
 
-def _notes(task: Task, outcome: Outcome, grid: CoarseGrid | None) -> list[str]:
-    operator, notes = task.operator, []
-    if grid:
-        notes.append(f"Coarse stage on level {grid.level}, {grid.reason}.")
-    elif task.options.method in driver.COARSE_MARGINS:
-        notes.append("Coarse stage on a level of the AMG hierarchy.")
-    if task.mean.fallback:
-        notes.append(f"The default AMG failed on this problem; the preconditioner was {task.mean.fallback}.")
-    elif operator.rhs_norm and task.mean.by_columns:
-        notes.append("PETSc applied the preconditioner column by column, as its options require.")
-    notes += task.notes
-    if operator.n_xi > 20 and outcome.rank > 0.5 * min(operator.n_xi, operator.all_rows):
-        notes.append(
-            f"The rank is high: {outcome.rank} of at most {min(operator.n_xi, operator.all_rows)}. "
-            "The low-rank form saves little at this tolerance."
-        )
-    return notes
-
-
-def _warnings(options: Options, grid: CoarseGrid | None, comm: Any) -> list[str]:
-    warnings = []
-    if options.coarse_level is not None and grid is None:
-        warnings.append(
-            "coarse-level has no effect: it applies to the coarse stage of the built-in benchmarks."
-        )
+def _summary(bench: Workbench, answer: Answer, backend: Backend, comm: Any, started: float) -> Summary:
+    group, monitor, truncation = bench.group, bench.monitor, bench.parts.truncation
+    history = [*monitor.history[:-1], (monitor.iterations, answer.factors.rank, answer.residual)]
+    warnings = [*bench.parts.warnings, *backend.warnings(), *answer.verdict.warnings]
+    if bench.options.coarse_level is not None and bench.grid is None:
+        warnings.append("coarse-level has no effect: this solve had no coarse stage on a grid of its own.")
     if comm is None and launched_processes() > 1:
         warnings.append("Each launched process solved alone. Pass comm=MPI.COMM_WORLD to share one solve.")
-    return warnings
-
-
-def _unresolved_spread(operator: KroneckerOperator, parts: Discretisation, outcome: Outcome) -> list[str]:
-    # A higher rank holds terms of second order, so those of first order are resolved.
-    if parts.given or not outcome.converged or outcome.rank > operator.terms + 1:
-        return []
-    share = random_share(operator, LowRank(outcome.working.y, outcome.working.z[:, : outcome.rank]))
-    if share < 1e-14 or outcome.residual < _RESOLVED * share:
-        return []
-    return [
-        f"The random part of this problem is only {share:.0e} of its right-hand side, so at the residual "
-        f"{outcome.residual:.0e} the spread may be inaccurate. Use a tolerance of {1e-3 * share:.0e} or less."
-    ]
-
-
-def _energy(operator: KroneckerOperator, outcome: Outcome) -> float | None:
-    """`sqrt(<F, U>)`, which is the energy norm for a symmetric problem with zero Dirichlet data."""
-    y, z = outcome.working.y[: operator.rows, : outcome.rank], outcome.working.z[:, : outcome.rank]
-    product = operator.group.total(np.sum((operator.rhs.y.T @ y) * (operator.rhs.z.T @ z)))
-    return math.sqrt(product) if product >= 0 else None
-
-
-def _with_boundary(
-    parts: Discretisation, chaos: Chaos | None, outcome: Outcome, group: Group, lifted: bool
-) -> LowRank:
-    """The result's columns on all nodes. Dirichlet data adds columns, unless z spans it."""
-    rows, rank, data = parts.rows, outcome.rank, parts.boundary_values(chaos)
-    z = outcome.working.z[:, :rank]
-    weights = data.z.T @ z
-    if lifted and group.max(np.abs(z @ weights.T - data.z).max()) > 1e-14:
-        z, weights = np.hstack([z, data.z]), np.eye(rank + data.rank)[rank:]
-    y = np.zeros((len(parts.nodes), z.shape[1]))
-    y[:rows, :rank] = outcome.working.y[:rows, :rank]
-    y[rows:] = data.y @ weights
-    return LowRank(y, np.ascontiguousarray(z))
+    return Summary(
+        title=bench.problem.title,
+        status=answer.verdict.status,
+        reason=answer.verdict.reason,
+        residual=answer.residual,
+        iterations=monitor.iterations,
+        history=tuple(Step(*step) for step in history),
+        options=bench.options.as_dict() | {"tol": bench.goal.bound and float(bench.goal.bound)},
+        backend=backend.name,
+        processes=group.size,
+        working_rank=answer.working_rank,
+        energy=answer.energy,
+        variance_captured=truncation.variance_captured if truncation else None,
+        coarse_level=bench.grid.level if bench.grid else None,
+        seconds=group.allgather(monitor.seconds | {"total": time.perf_counter() - started})[0],
+        peak_memory_bytes=peak_memory(group),
+        notes=(*bench.parts.notes, *answer.notes),
+        warnings=tuple(warnings),
+        accuracy=bench.goal.accuracy,
+        errors=answer.errors,
+    )

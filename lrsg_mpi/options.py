@@ -3,18 +3,39 @@
 from dataclasses import dataclass, fields
 from typing import Any
 
+from lrsg_mpi import methods
 from lrsg_mpi.checks import positive_number, whole_number
 from lrsg_mpi.errors import InputError
 
-METHODS = ("multilevel", "lrp", "lrp-svd", "pgd", "full")
+METHODS = tuple(methods.METHODS)
 BACKENDS = ("auto", "petsc", "serial")
+
+
+class _DefaultTol(float):
+    """Marks a tolerance that nobody gave, which an accuracy lifts."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """How to solve. `None` leaves a choice to the method."""
+    """How to solve. `None` leaves a choice to the solver. `solve` takes each field as a keyword too.
 
-    tol: float = 1e-5
+    Args:
+        tol: the bound on the true relative residual. If only `accuracy` is given, there is none.
+        method: "multilevel", "lrp", "lrp-svd", "pgd" or "full".
+        coarse_level: the coarse stage's grid has 2^level cells a side, where a problem has such grids.
+        restart: the Krylov vectors kept, where the method keeps any.
+        max_rank: the most columns of the result, those of the Dirichlet data included.
+        max_iterations: the most iterations, over all steps of the solve.
+        backend: "auto", "petsc" or "serial".
+        petsc_options: such as "-pc_type hypre".
+        accuracy: the largest error of any mean or standard deviation, as a share of that standard
+            deviation. The solver then chooses the basis, the rank and a field's modes.
+
+    Example:
+        >>> solve(problem, Options(accuracy=1e-3, max_rank=200))
+    """
+
+    tol: float = _DefaultTol(1e-5)
     method: str = "multilevel"
     coarse_level: int | None = None
     restart: int | None = None
@@ -25,7 +46,8 @@ class Options:
     accuracy: float | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "tol", positive_number("tol", self.tol, below=1))
+        if self.has_tol:
+            object.__setattr__(self, "tol", positive_number("tol", self.tol, below=1))
         if self.accuracy is not None:
             object.__setattr__(self, "accuracy", positive_number("accuracy", self.accuracy, below=1))
         for name, choices in (("method", METHODS), ("backend", BACKENDS)):
@@ -37,5 +59,11 @@ class Options:
         if not isinstance(self.petsc_options, str):
             raise InputError("petsc-options must be one string, such as '-pc_type hypre'.")
 
+    @property
+    def has_tol(self) -> bool:
+        """Whether `tol` was given."""
+        return not isinstance(self.tol, _DefaultTol)
+
     def as_dict(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        """The fields by name, fit for JSON."""
+        return {field.name: getattr(self, field.name) for field in fields(self)} | {"tol": float(self.tol)}

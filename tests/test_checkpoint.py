@@ -86,9 +86,9 @@ def test_a_thread_can_keep_a_checkpoint(path):
 def test_saves_come_first_last_and_at_intervals(path, monkeypatch, interval, between):
     saves, save = [], Checkpoint.save
 
-    def counting(self, monitor, factors):
-        saves.append(monitor.iterations)
-        save(self, monitor, factors)
+    def counting(self, factors):
+        saves.append(self.bench.monitor.iterations)
+        save(self, factors)
 
     monkeypatch.setattr(Checkpoint, "save", counting)
     last = solve(PROBLEM, checkpoint=path, checkpoint_interval=interval).iterations
@@ -138,7 +138,7 @@ def set_attribute(**attributes):
         (None, ["--max-rank", "2"], "above max-rank 2"),
         (None, ["--checkpoint-interval", "-1"], "zero or positive"),
         *((flip_a_bit(name), [], f"/{name} does not have the checksum") for name in ("Y", "Z", "history")),
-        (set_attribute(format_version=2), [], "format version 2"),
+        (set_attribute(format_version=3), [], "format version 3"),
         (set_attribute(y_is_zero=1), [], "damaged"),
         (lambda path: path.write_bytes(path.read_bytes()[:-100]), [], "truncated"),
         (lambda path: path.write_text("my notes"), [], "not an HDF5 file"),

@@ -10,9 +10,9 @@ LAYERS = [
     "cli",
     "api",
     "verification",
+    "solution",
     "output",
     "storage",
-    "solution",
     "adaptivity",
     "results",
     "solvers",
@@ -47,11 +47,7 @@ def depth(part):
 def test_no_layer_imports_one_above_it():
     own = [(part, file, name[1]) for part, file, name in imports() if name[0] == "lrsg_mpi" and name[1:]]
     assert len(own) > 100
-    assert [
-        entry
-        for entry in own
-        if entry[0] not in ("__init__", "solution") and depth(entry[2]) < depth(entry[0])
-    ] == []
+    assert [entry for entry in own if entry[0] != "__init__" and depth(entry[2]) < depth(entry[0])] == []
 
 
 def test_only_backends_and_the_doctor_touch_mpi_and_petsc():

@@ -16,7 +16,7 @@ from lrsg_mpi.adaptivity.measure import SQUARE, Change, Deviation, Statistics
 from lrsg_mpi.adaptivity.outlook import Outlook
 from lrsg_mpi.adaptivity.probes import Probes, choose_probes, span_of
 from lrsg_mpi.adaptivity.reduced import ReducedProblem
-from lrsg_mpi.adaptivity.subspace import Subspace, find_subspace
+from lrsg_mpi.adaptivity.subspace import find_subspace
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.linalg.lowrank import LowRank
 from lrsg_mpi.linalg.mean import MeanProblem
@@ -35,7 +35,9 @@ class Assessment:
     iteration: Deviation
     rank: Deviation
     chaos: Deviation | None  # None where the user gave the G_l
+    correction: Deviation  # signed, from the solution to the reference
     scales: Array  # of the field and of each linear output
+    rounding: float  # the part of the relative error that no iteration removes
     limit: str  # see `Reference`
     new: Array  # the spatial vectors beside y
     outlook: Outlook | None  # on rank 0
@@ -74,7 +76,8 @@ def assess(
         return choose_probes(couplings, z, span, count, seed).to_arrays()
 
     probes = Probes.from_arrays(group.decide(plan))
-    adjoints = _adjoint_loads(problem, statistics)
+    # With the solution for an output's weights in the subspace, its error is found however small it is.
+    adjoints = statistics.mean_weights()[:, :_MOST_ADJOINTS]
     subspace = find_subspace(
         operator,
         solver,
@@ -107,13 +110,16 @@ def assess(
     beyond = exact.beyond(galerkin, chaos_factor)
     beyond.nodal[: problem.rows, :SQUARE] += unresolved * scales[0]
     beyond.outputs[:, :SQUARE] += unresolved * scales[1:, None]
+    rounding = statistics.shifted(solver.rounding * statistics.mean[: problem.rows])
     return Assessment(
         solution,
         statistics,
-        iterated.size(),
+        iterated.size() + rounding,
         galerkin.beyond(iterated, rank_factor),
         None if chaos is None else beyond,
+        exact,
         scales,
+        statistics.relative(rounding, scales),
         group.allgather(outlook and outlook.limit)[0],
         subspace.new,
         outlook,
@@ -122,14 +128,3 @@ def assess(
 
 def _column_squares(y: Array) -> Array:
     return np.einsum("ij,ij->j", y, y)
-
-
-def _adjoint_loads(problem: Discretisation, statistics: Statistics) -> Array:
-    """With the solution for an output's weights in the subspace, its error is found however small it is."""
-    laws = [variable.distribution for variable in problem.variables]
-    columns = [
-        output.weights.columns[: problem.rows]
-        @ [factor.expectation(laws) for factor in output.weights.factors]
-        for output in list(statistics.outputs.values())[:_MOST_ADJOINTS]
-    ]
-    return np.column_stack([np.empty((problem.rows, 0)), *columns])

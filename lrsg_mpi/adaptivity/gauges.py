@@ -13,11 +13,12 @@ from lrsg_mpi.problems.discretisation import (
     LinearOutput,
     Separated,
 )
-from lrsg_mpi.results.error_model import error_scale
+from lrsg_mpi.results.error_model import NOISE, error_scale
 from lrsg_mpi.results.outputs import linear_coefficients
 from lrsg_mpi.stochastic.chaos import Chaos
 
 _STEPS_ACROSS = 100  # a step between neighbours, times this, stands for the range of a field near them
+_SHRUNK = 0.5
 _EVEN_SENSORS = 64
 
 
@@ -42,6 +43,7 @@ class Floors:
 
     variation: Array
     size: Array
+    stds: Array | None = None  # of the solution at hand
 
     @classmethod
     def of(
@@ -66,8 +68,18 @@ class Floors:
             size.append(largest * group.total(weights.sum()))
         return cls(np.array(variation), np.array(size))
 
+    def lenient(self) -> "Floors":
+        """For where rounding hides a spread: every floor counts, and none is below the field's own."""
+        return Floors(
+            np.maximum(self.variation, self.variation[0] * self.size / (self.size[0] or 1.0)), self.size
+        )
+
     def scales(self, stds: Array) -> Array:
-        return error_scale(stds, self.variation, self.size)
+        """A spread under the floor still counts if it is no noise, which a better solution would shrink."""
+        scales = error_scale(stds, self.variation, self.size)
+        if self.stds is None:
+            return scales
+        return np.where(stds > np.maximum(_SHRUNK * self.stds, NOISE * self.size + 1e-150), stds, scales)
 
 
 def _steps(operator: KroneckerOperator, mean: Array) -> Array:
@@ -82,7 +94,7 @@ def _steps(operator: KroneckerOperator, mean: Array) -> Array:
 
 @dataclass(frozen=True)
 class Gauges:
-    """Coefficients x of `[y, new, Dirichlet columns]` give the values `x @ sensors.T` at some telling nodes."""
+    """Coefficients x of `[y, new, Dirichlet columns]` give the values `x @ sensors.T` at telling nodes."""
 
     sensors: Array
     outputs: list[LinearOutput]

@@ -20,10 +20,16 @@ _BEYOND_SINGLE = 1e-4  # a problem that needs a deeper reduction gets a V-cycle 
 _HIGH_CONTRAST = 1e4  # and so does one whose diagonal spans more than this
 _STEPS_PER_DIGIT = 12
 _RESTART = 20
+_ROW_ROUNDING = 0.05 * math.ulp(
+    1.0
+)  # what the rounding errors of a row's entries leave of their sum, typically
 
 
 class MeanSolver:
-    """All methods are collective. `is_trusted` is false if no preconditioner solves the known problem."""
+    """All methods are collective. `is_trusted` is false if no preconditioner solves the known problem.
+
+    `rounding` is each row's relative error from the rounding of the matrix, which no iteration removes.
+    """
 
     def __init__(self, mean: MeanProblem) -> None:
         self._mean = mean
@@ -42,13 +48,17 @@ class MeanSolver:
 
     def _calibrate(self) -> bool:
         operator = self._mean.operator
-        load = allocate(operator.rows, 1)
-        self._mean.matrix.multiply(np.ones((operator.halo.extent, 1)), load)
+        loads = np.column_stack([self.diagonal, self.diagonal])
+        self._mean.matrix.multiply(np.ones((operator.halo.extent, 2)), loads)
+        loads[:, 1] = self.diagonal
+        sizes = self._sizes(loads)
         for self._reduction in _REDUCTIONS:
             if self._reduction < _BEYOND_SINGLE:
                 self._mean.dtype = np.float64
-            found, reached = self._iterate(self._mean.matrix, load.copy())
-            if operator.group.max(np.abs(found - 1).max(initial=0)) < _ENOUGH:
+            found, reached = self._iterate(self._mean.matrix, loads / sizes)
+            found *= sizes
+            self.rounding = _ROW_ROUNDING * found[:, 1]
+            if operator.group.max(np.abs(found[:, 0] - 1).max(initial=0)) < _ENOUGH:
                 return True
             if not reached and self._mean.dtype == np.float64:
                 break
@@ -60,13 +70,16 @@ class MeanSolver:
         matrix = mean.matrix
         if entries is not None:
             matrix = SparseRows(operator.pattern, entries / mean.scale)
-        sizes = np.sqrt(operator.group.sum(np.einsum("ij,ij->j", loads, loads)))
-        sizes[sizes == 0] = 1.0
+        sizes = self._sizes(loads)
         found, reached = self._iterate(matrix, np.divide(loads, sizes, order="C"))
         if not reached and mean.dtype != np.float64:
             mean.dtype = np.float64
             return self.solve(loads, entries)
         return np.multiply(found, sizes / mean.scale, out=found)
+
+    def _sizes(self, loads: Array) -> Array:
+        sizes = np.sqrt(self._mean.operator.group.sum(np.einsum("ij,ij->j", loads, loads)))
+        return np.where(sizes > 0, sizes, 1.0)
 
     def _iterate(self, matrix: SparseRows, residual: Array) -> tuple[Array, bool]:
         mean, operator = self._mean, self._mean.operator

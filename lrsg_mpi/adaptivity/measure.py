@@ -1,11 +1,12 @@
 """A solution's statistics, deviations from them, and their size in the measure of the accuracy."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from lrsg_mpi.adaptivity.gauges import Floors, linear_outputs
 from lrsg_mpi.arrays import Array
+from lrsg_mpi.linalg.bases import triangular_factor
 from lrsg_mpi.linalg.blocks import pieces
 from lrsg_mpi.linalg.kronecker import KroneckerOperator
 from lrsg_mpi.linalg.lowrank import LowRank
@@ -52,7 +53,7 @@ class Change:
 
     @classmethod
     def of(cls, z: Array, c: Array, data: Array, outputs: Array) -> "Change":
-        roots = (np.linalg.qr(part, mode="r") if part.size else part[:0] for part in (c[1:], data[len(z) :]))
+        roots = (triangular_factor(part) if part.size else part[:0] for part in (c[1:], data[len(z) :]))
         added = np.linalg.norm(outputs[len(z) :], axis=0)
         return cls(
             c[0], z[1:].T @ c[1 : len(z)], next(roots), next(roots), np.vstack([outputs[: len(z)], added])
@@ -73,7 +74,7 @@ class Statistics:
         free, fixed = moments(self._y, solution.z), moments(self._data.y, self._data.z)
         self.mean, self.std = np.append(free[0], fixed[0]), np.sqrt(np.append(free[1], fixed[1]))
         self.outputs = linear_outputs(problem, self.mean, self._group)
-        self.floors = Floors.of(problem, operator, self.outputs, self.mean, self.std)
+        floors = Floors.of(problem, operator, self.outputs, self.mean, self.std)
         z, columns = np.hstack([solution.z, self._data.z]), []
         for output in self.outputs.values():
             free_weights, fixed_weights = np.split(output.weights.columns, [problem.rows])
@@ -83,6 +84,27 @@ class Statistics:
             columns.append(linear_coefficients(output, projections, z, chaos))
         self.coefficients = self._group.broadcast(np.column_stack([z[:, :0], *columns]))
         self.output_stds = np.linalg.norm(self.coefficients[1:], axis=0)
+        self.floors = replace(
+            floors, stds=np.append(self._group.max(self.std.max(initial=0)), self.output_stds)
+        )
+        self._laws = [variable.distribution for variable in problem.variables]
+
+    def mean_weights(self) -> Array:
+        """(rows, outputs): the weights of each output, at the expectation of its factors."""
+        weights = [output.weights for output in self.outputs.values()]
+        columns = [
+            w.columns[: len(self._y)] @ [f.expectation(self._laws) for f in w.factors] for w in weights
+        ]
+        return np.column_stack([self._y[:, :0], *columns])
+
+    def shifted(self, shift: Array) -> Deviation:
+        """The size of the deviation in which the mean of the rows moves by `shift`."""
+        found = self.none()
+        found.nodal[: len(shift), MEAN] = shift
+        found.outputs[:, MEAN] = self._group.sum(shift @ self.mean_weights())
+        for errors in (found.nodal, found.outputs):
+            errors[:, SQUARE] = np.square(errors[:, MEAN])
+        return found.size()
 
     def none(self) -> Deviation:
         return Deviation(np.zeros((len(self.mean), 3)), np.zeros((len(self.outputs), 3)))

@@ -37,7 +37,7 @@ class Outlook:
         couplings = Couplings.between(reduced.problem, chaos, chaos)
         residual = reduced.residual(self.start, couplings)
         within = span @ (span.T @ residual)
-        self._outside = residual - within
+        self._outside: Array = residual - within
         self.is_singular = False
         self.iterated = State(chaos, self._correction(within, couplings))
         rest = self._correction(self._outside, couplings) if span.shape[1] < len(z) else 0.0
@@ -66,7 +66,8 @@ class Outlook:
 
     def changes(self) -> list[Array]:
         """The fields of a `Change` for each of the three corrections."""
-        before, arrays = self._outputs(self.start), []
+        before = self._outputs(self.start)
+        arrays: list[Array] = []
         for state in (self.iterated, self.galerkin, self.exact):
             outputs = self._outputs(state)
             outputs[: len(before)] -= before

@@ -10,6 +10,7 @@ from lrsg_mpi.adaptivity.gauges import Gauges
 from lrsg_mpi.adaptivity.subspace import Subspace
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.backends.group import Group
+from lrsg_mpi.linalg.bases import triangular_factor
 from lrsg_mpi.linalg.blocks import Workspace
 from lrsg_mpi.linalg.krylov import Krylov
 from lrsg_mpi.problems.discretisation import Discretisation
@@ -110,7 +111,7 @@ class ReducedProblem:
         """For each variable, about how much of a fluctuation its terms pass on to the next degree."""
         sensors = self.gauges.sensors[:, : len(self._rotation)] @ self._rotation
         fluctuation = self.spatial_coefficients(state)[1:]
-        root = np.linalg.qr(fluctuation, mode="r") if len(fluctuation) else fluctuation
+        root = triangular_factor(fluctuation) if len(fluctuation) else fluctuation
         strengths = np.zeros(len(self.problem.variables))
         seen = sensors @ self._inverse
         laws = [variable.distribution for variable in self.problem.variables]

@@ -1,5 +1,6 @@
 """A sequence of ever larger index sets for the reduced problem. Its end stands in for the exact solution."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,9 +16,10 @@ from lrsg_mpi.stochastic.index_sets import MAX_DEGREE, closure
 
 MOST_POLYNOMIALS = 20_000
 _BULK = 0.8  # each step takes the candidates that hold this share of the margin's squares
+_GROWTH = 3  # of the set in one step, at most
 _SETTLED = 0.05  # of the first margin's squares, and of the change so far, at which the sequence may end
-_SETTLED_WHEN_LARGE = 0.35  # where each further step is dear; extrapolation covers the rest
-_LARGE = 1500
+_SETTLED_WHEN_LARGE = 0.55  # where each further step is dear; extrapolation covers the rest
+_LARGE = 300
 _ROUNDING = 1e-22  # margins with less in their squares are noise
 _PATIENCE = 4  # steps in which the margin does not shrink
 _LARGEST_EXTRAPOLATION = 20.0
@@ -89,9 +91,13 @@ class Reference:
     def _change(self, earlier: int, later: int) -> float:
         return self.stages[later].reading.error_of(self.stages[earlier].reading)
 
-    def error(self, stage: int) -> float:
-        """The predicted error of the statistics at a stage before the best."""
-        return self._change(stage, self.best) * self.extrapolation(stage)
+    def _share_left(self, stage: int) -> float:
+        """The predicted error of the statistics at a stage, as a share of that at the first."""
+        share = self.stages[stage].missing / (self.stages[0].missing or 1.0)
+        if stage < self.best and self.stages[stage].chaos.size <= _LARGE:
+            errors = [self._change(at, self.best) * self.extrapolation(at) for at in (stage, 0)]
+            return errors[0] / errors[1] if errors[1] else share
+        return share
 
     def settle(self, start: int = 0) -> None:
         """Go on until the last stage is far better than stage `start`."""
@@ -105,7 +111,9 @@ class Reference:
         if end == start:
             return False
         if last.chaos.size > _LARGE:
-            return last.missing <= _SETTLED_WHEN_LARGE * first.missing or end - start >= 3
+            return last.missing <= _SETTLED_WHEN_LARGE * first.missing or end - start >= 2 + (
+                first.chaos.size <= _LARGE
+            )
         is_small = last.missing <= _SETTLED * first.missing
         return is_small and self._change(end - 1, end) <= 4 * _SETTLED * self._change(start, end)
 
@@ -124,7 +132,7 @@ class Reference:
             return False
         order = np.argsort(-squares, kind="stable")
         count = 1 + int(np.searchsorted(np.cumsum(squares[order]), _BULK * squares.sum()))
-        chosen = candidates[order[: min(count, max(size, 4))]]
+        chosen = candidates[order[: min(count, max((_GROWTH - 1) * size, 4))]]
         chaos = Chaos(last.chaos.variables, closure(np.concatenate([last.chaos.indices, chosen])))
         try:
             self.stages.append(self._stage(self._reduced.solved_on(chaos, last.state)))
@@ -135,14 +143,25 @@ class Reference:
         return not self.limit
 
     def propose(self, reduction: float, most_growth: float) -> State:
-        """The first stage whose predicted error is `reduction` times the start's, or the nearest to that."""
-        stage, largest = 0, most_growth * self.stages[0].chaos.size + 64
-        while True:
-            self.settle(stage)
-            if stage >= self.best or self.error(stage) <= reduction * self.error(0):
-                break
-            following = self.stages[stage + 1].chaos.size
-            if following > MOST_POLYNOMIALS or (stage and following > largest):
-                break
+        """About the smallest set whose error is `reduction` times the first one's, or the nearest to that."""
+        stage, largest = 0, min(most_growth * self.stages[0].chaos.size + 64, MOST_POLYNOMIALS)
+        while self._share_left(stage) > reduction and self.stages[stage].chaos.size < largest:
+            if stage == len(self.stages) - 1:
+                self._step()
+            if stage >= self.best:
+                return self.stages[self.best].state
             stage += 1
-        return self.stages[min(stage, self.best)].state
+            if self.stages[stage].chaos.size <= _LARGE:
+                self.settle(stage)
+        if not stage:
+            return self.stages[0].state
+        # Between two stages, errors fall with a power of the size.
+        (before, low), (after, high) = (
+            (self._share_left(at), self.stages[at].chaos) for at in (stage - 1, stage)
+        )
+        part = math.log(before / reduction) / math.log(before / after) if 0 < after < reduction else 1.0
+        size = min(math.ceil(low.size * (high.size / low.size) ** part), max(largest, low.size + 1))
+        if high.size - size < 8:
+            return self.stages[stage].state
+        chaos = Chaos(high.variables, closure(high.indices[: int(size)]))
+        return State(chaos, chaos.carried(self.stages[stage].state.c, high))

@@ -8,9 +8,9 @@ import numpy as np
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.stochastic.chaos import Chaos
 
-# Under the first share of a value's variation or size, a spread counts as none. The second then replaces it.
-_OF_VARIATION = 1e-6, 1e-4
-_OF_SIZE = 1e-11, 1e-7  # the size holds any offset, and limits what rounding allows
+# A spread under these shares of a value's variation or size counts as none. The size holds any offset.
+_NO_SPREAD, NOISE = 1e-6, 1e-11
+SPREAD_FLOOR, ROUNDING_FLOOR = 1e-4, 1e-7  # the shares that then take its place
 
 
 def error_scale(std: Array | float, variation: Array | float, size: Array | float) -> Array:
@@ -18,7 +18,8 @@ def error_scale(std: Array | float, variation: Array | float, size: Array | floa
 
     For a field, these are the largest standard deviation, the range of the mean, and its largest size.
     """
-    least, floor = (np.maximum(_OF_VARIATION[i] * variation, _OF_SIZE[i] * size) for i in (0, 1))
+    least = np.maximum(_NO_SPREAD * variation, NOISE * size)
+    floor = np.maximum(SPREAD_FLOOR * variation, ROUNDING_FLOOR * size)
     return np.maximum(np.where(std > least, std, floor), 1e-150)
 
 

@@ -1,51 +1,37 @@
 """Saving a solve's progress, and resuming it on any number of processes. docs/clusters.md has the format."""
 
 import glob
-import hashlib
-import json
 import os
-import signal
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from lrsg_mpi.adaptivity.workbench import Workbench
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.backends.group import Group
 from lrsg_mpi.checks import positive_number
 from lrsg_mpi.errors import InputError, Interrupted
 from lrsg_mpi.linalg.lowrank import LowRank
-from lrsg_mpi.options import Options
-from lrsg_mpi.problems.problem import Record
-from lrsg_mpi.solvers.monitor import Monitor
+from lrsg_mpi.stochastic.chaos import Chaos
+from lrsg_mpi.stochastic.index_sets import basis_size, find
 from lrsg_mpi.storage import hdf
 from lrsg_mpi.storage.signals import catching_signals
 from lrsg_mpi.text import PathLike
 
 KIND = "checkpoint"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 # Without a given interval: a minute, or longer where saving would take over a twentieth of the run.
 _LEAST_INTERVAL = 60.0
 _WORK_PER_SAVE = 20.0
+# Format 1 has no usable identity, so its iterate must have about the residual that it was saved with.
+_RESIDUAL_SLACK = 3.0
+_LAGGING_STEPS = 12  # by which the iterate of `full` can trail its history, within a cycle of GMRES
 _START_AFRESH = "Name another checkpoint file, or delete this one to start afresh."
-
-
-def digest(record: Record) -> str:
-    """A fingerprint of the problem, the same on any platform and for any width of its integers."""
-    arrays = {f"array {name}": array for name, array in record.arrays.items()}
-    arrays |= {f"cells {name}": array for name, array in record.cells.items()}
-    if record.points is not None:
-        arrays["points"] = record.points
-    shapes = {name: np.shape(array) for name, array in arrays.items()}
-    sha = hashlib.sha256(json.dumps([record.kind, record.description, shapes], sort_keys=True).encode())
-    for name in sorted(arrays):
-        flat = np.ravel(arrays[name])
-        for start in range(0, len(flat), 2**20):
-            sha.update(np.ascontiguousarray(flat[start : start + 2**20], dtype="<f8").data)
-    return sha.hexdigest()
 
 
 def _places(nodes: Array, n_x: int, group: Group) -> tuple[Array, int]:
@@ -79,91 +65,133 @@ def _verified(file: Any, name: str) -> Any:
     return file[name]
 
 
+@dataclass(frozen=True)
+class _Head:
+    """All of a checkpoint but Y."""
+
+    z: Array
+    history: Array
+    has_y: bool
+    indices: Array | None  # None in format 1, whose basis is a total degree, and where the user gave the G_l
+    modes: int | None
+    is_identified: bool
+
+
 class Checkpoint:
-    """One solve's checkpoint file. Everything here is collective.
+    """The checkpoint file of the solve on `bench`. `interval` is in seconds. All here is collective."""
 
-    `nodes` are the user's numbers of this process's rows, out of `n_x`. `interval` is in seconds.
-    """
-
-    def __init__(
-        self,
-        path: PathLike,
-        group: Group,
-        record: Record,
-        nodes: Array,
-        n_x: int,
-        options: Options,
-        interval: float | None = None,
-    ) -> None:
+    def __init__(self, path: PathLike, bench: Workbench, interval: float | None = None) -> None:
         if interval is not None:
             interval = positive_number("checkpoint-interval", interval, or_zero=True)
-        self.path, self.group, self.options, self.interval = os.fspath(path), group, options, interval
-        with group.together():
-            self._digest = digest(record) if group.is_root else ""
-        self._places, self._rows = _places(np.asarray(nodes), n_x, group)
+        self.path, self.bench, self.group, self.interval = os.fspath(path), bench, bench.group, interval
+        self._identity = bench.problem.title
+        self._places, self._rows = _places(bench.parts.row_nodes, bench.parts.n_x, self.group)
         self._due = -np.inf
 
-    def load(self, monitor: Monitor) -> LowRank | None:
-        """The saved factors, with this process's rows, or None if there is no file. Restores the history."""
+    def load(self) -> LowRank | None:
+        """The saved factors, or None if there is no file. Restores the modes, the basis and the history."""
         found = self.group.decide(self._read_head)
         if not found:
             return None
-        z, history, has_y = found
-        if has_y:
+        z, history, (has_y, modes, is_identified), *indices = found
+        head = _Head(
+            z, history, bool(has_y), indices[0] if indices else None, int(modes) or None, is_identified
+        )
+        if head.has_y:
             y = hdf.read_rows(self.path, "Y", self._places, self.group)
         else:
             y = np.zeros((len(self._places), z.shape[1]))
+        start = LowRank(y, self._in_current_basis(head))
+        if head.has_y:
+            self._check_residual(start, head.history)
+        monitor = self.bench.monitor
         monitor.history[:] = [(int(step), int(rank), float(residual)) for step, rank, residual in history]
         monitor.say(f"Resuming from {self.path} at iteration {monitor.iterations}, rank {z.shape[1]}")
         self._schedule(0.0)
-        return LowRank(y, z)
+        return start
+
+    def _in_current_basis(self, head: _Head) -> Array:
+        """Takes up the stored modes and basis where the solve is free to; otherwise carries z over."""
+        bench, truncation = self.bench, self.bench.parts.truncation
+        if truncation and not truncation.is_fixed and head.modes not in (None, truncation.modes):
+            bench.lengthen(head.modes or 0)
+        if bench.chaos is None:
+            if len(head.z) != bench.operator.n_xi:
+                raise self._of_another_problem()
+            return head.z
+        variables, degree = bench.parts.variables, bench.problem.starting_degree()
+        if head.indices is None and len(head.z) == basis_size(len(variables), degree):
+            stored = Chaos.of_degree(variables, degree)
+        elif head.indices is not None and head.indices.shape[1] == len(variables):
+            stored = Chaos(variables, head.indices)
+        else:
+            raise self._of_another_problem()
+        if bench.goal.may_grow and (find(stored.keys, bench.chaos.keys) >= 0).all():
+            bench.use(stored)
+        return bench.chaos.carried(head.z, stored)
+
+    def _check_residual(self, start: LowRank, history: Array) -> None:
+        recent = history[-_LAGGING_STEPS if self.bench.options.method == "full" else -1 :, 2]
+        if not self.bench.operator.relative_residual(start) <= _RESIDUAL_SLACK * recent.max() + 1e-7:
+            raise self._of_another_problem()
+
+    def _of_another_problem(self) -> InputError:
+        return InputError(f"{self.path} is the checkpoint of another problem. {_START_AFRESH}")
 
     def _read_head(self) -> list[Array]:
-        """On rank 0: Z, the history and whether Y is stored, once the whole file has passed its checks."""
+        """On rank 0: the fields of a `_Head`, once the whole file has passed its checks."""
         head = []
         if os.path.exists(self.path):
             with hdf.reading(self.path, KIND, FORMAT_VERSION) as file:
                 z, history = _verified(file, "Z")[()], _verified(file, "history")[()]
-                self._check_fit(hdf.read_json(file, "run"), z.shape[1])
+                run, is_identified = hdf.read_json(file, "run"), file.attrs["format_version"] > 1
                 has_y = not file.attrs["y_is_zero"]
                 if has_y != ("Y" in file) or history.shape[1] != 3:
                     raise ValueError("its parts do not fit together")
-                if has_y and _verified(file, "Y").shape != (self._rows, z.shape[1]):
-                    raise ValueError("/Y does not have the shape of its problem")
-                head = [z, history, np.array(has_y)]
+                rows, rank = _verified(file, "Y").shape if has_y else (self._rows, z.shape[1])
+                if rows != self._rows or (is_identified and run["problem"] != self._identity):
+                    raise self._of_another_problem()
+                self._check_settings(run, z.shape[1])
+                indices = [_verified(file, "indices")[()].astype(np.int16)] if "indices" in file else []
+                if rank != z.shape[1] or any(len(part) != len(z) for part in indices):
+                    raise ValueError("its factors and its basis do not fit together")
+                head = [z, history, np.array([has_y, run.get("modes") or 0, is_identified]), *indices]
         hdf.check_writable(self.path, force=True)
         _remove_temporaries(self.path)
         return head
 
-    def _check_fit(self, run: dict[str, Any], rank: int) -> None:
-        """The tolerance and the limits may change between runs; what shaped the saved basis may not."""
-        if run["problem"] != self._digest:
-            raise InputError(f"{self.path} is the checkpoint of another problem. {_START_AFRESH}")
+    def _check_settings(self, run: dict[str, Any], rank: int) -> None:
+        """The tolerance, the accuracy and the limits may change between runs; what shaped Z may not."""
+        options = self.bench.options
         for name in ("method", "coarse_level"):
-            if run[name] != getattr(self.options, name):
+            if run[name] != getattr(options, name):
                 raise InputError(
                     f"{self.path} was written with {name.replace('_', '-')} {run[name] or 'unset'}. "
                     f"Keep that setting to resume. Otherwise: {_START_AFRESH.lower()}"
                 )
-        limit = self.options.max_rank
+        limit = options.max_rank
         if limit is not None and limit != run["max_rank"] and rank > limit:
             raise InputError(
                 f"{self.path} already has rank {rank}, above max-rank {limit}. "
                 f"Raise that limit to resume. Otherwise: {_START_AFRESH.lower()}"
             )
 
-    def save(self, monitor: Monitor, factors: LowRank) -> None:
+    def save(self, factors: LowRank) -> None:
         """Replace the file atomically. `factors.y` may have ghost rows after this process's own."""
-        started = time.monotonic()
+        started, bench = time.monotonic(), self.bench
         y = factors.y[: len(self._places)]
         has_y = self.group.any(y.any())
 
         def fill(file: Any) -> None:
-            run = {name: getattr(self.options, name) for name in ("method", "coarse_level", "max_rank")}
-            hdf.write_json(file, "run", run | {"problem": self._digest})
+            run = {name: getattr(bench.options, name) for name in ("method", "coarse_level", "max_rank")}
+            modes = bench.parts.truncation and bench.parts.truncation.modes
+            hdf.write_json(file, "run", run | {"problem": self._identity, "modes": modes})
             file.attrs["y_is_zero"] = int(not has_y)
-            for name, matrix in (("Z", factors.z), ("history", np.reshape(monitor.history, (-1, 3)))):
-                file[name] = np.asarray(matrix, dtype="<f8")
+            matrices = {"Z": factors.z, "history": np.reshape(bench.monitor.history, (-1, 3)).astype(float)}
+            for name, matrix in (
+                matrices | ({"indices": bench.chaos.indices} if bench.chaos else {})
+            ).items():
+                file[name] = matrix
                 file[name].attrs["crc32"] = hdf.checksum(matrix)
 
         rows = {"Y": hdf.Rows(y, self._places, self._rows)} if has_y else {}
@@ -177,8 +205,9 @@ class Checkpoint:
         self._due = time.monotonic() + (automatic if self.interval is None else self.interval)
 
     @contextmanager
-    def watching(self, monitor: Monitor) -> Iterator[None]:
+    def watching(self) -> Iterator[None]:
         """Save at the solver's first step and then at intervals. After a stop signal, save and raise."""
+        monitor = self.bench.monitor
         with catching_signals() as caught:
 
             def on_step(factors: LowRank) -> None:
@@ -186,10 +215,10 @@ class Checkpoint:
                 due = self.group.is_root and time.monotonic() >= self._due
                 verdict = int(self.group.max(2 * caught.number + due))
                 if verdict:
-                    self.save(monitor, factors)
+                    self.save(factors)
                 if verdict > 1:
                     raise Interrupted(
-                        f"Stopped by {signal.Signals(verdict // 2).name} after iteration "
+                        f"Stopped by {caught.cause(verdict // 2)} after iteration "
                         f"{monitor.iterations}. The same command resumes from {self.path}."
                     )
 

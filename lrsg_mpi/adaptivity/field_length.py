@@ -1,0 +1,85 @@
+"""How many modes a random field gets."""
+
+import math
+from contextlib import suppress
+
+from lrsg_mpi.adaptivity.goal import DEFAULT_AIM, UNUSABLE
+from lrsg_mpi.adaptivity.left_out import LeftOut, perturb
+from lrsg_mpi.adaptivity.measure import Deviation, Statistics
+from lrsg_mpi.adaptivity.rounds import Round
+from lrsg_mpi.adaptivity.workbench import Workbench
+from lrsg_mpi.errors import InputError
+from lrsg_mpi.linalg.lowrank import LowRank
+from lrsg_mpi.stochastic.index_sets import basis_size
+
+# Shares of the aim.
+_ALLOWED = 0.5
+_TARGET = 0.35
+_FIRST_RATE = 1.5  # errors are taken to fall with this power of the modes, until two are known
+_MOST_GROWTH = 4
+_LEAST_JUMP = 16  # the growth may always be this large
+_HOPELESS = 3000  # modes, by extrapolation
+_LARGEST_TOTAL_DEGREE_BASIS = 20_000
+
+
+class FieldLength:
+    """`limit` is "modes" once more of them are needed but cannot be had. Collective."""
+
+    def __init__(self, bench: Workbench) -> None:
+        self._bench = bench
+        self._left_out: LeftOut | None = None
+        self._is_known = False
+        self._earlier: tuple[int, float] | None = None
+        self.limit = ""
+
+    @property
+    def counts(self) -> bool:
+        truncation = self._bench.parts.truncation
+        return truncation is not None and not truncation.is_fixed
+
+    def deviation(self, statistics: Statistics) -> Deviation | None:
+        bench = self._bench
+        if not self._is_known:
+            probes = bench.problem.left_out(bench.group, bench.parts) if bench.parts.truncation else None
+            self._left_out = perturb(probes, bench.operator, bench.solver, statistics) if probes else None
+            self._is_known = True
+        return self._left_out.deviation(statistics) if self._left_out else None
+
+    def wanted(self, current: Round) -> int | None:
+        """More modes, if they are called for."""
+        bench, error = self._bench, current.errors.field or 0.0
+        accuracy, truncation = bench.goal.accuracy, bench.parts.truncation
+        if truncation is None or not self.counts or self.limit:
+            return None
+        if error <= (UNUSABLE if accuracy is None else _ALLOWED * accuracy):
+            return None
+        modes, rate = truncation.modes, _FIRST_RATE
+        if self._earlier is not None and error < 0.5:
+            rate = max(math.log(self._earlier[1] / error) / math.log(modes / self._earlier[0]), 0.2)
+            if accuracy is not None and modes * (error / accuracy) ** (1 / rate) > _HOPELESS and modes > 50:
+                self.limit = "modes"
+                return None
+        self._earlier = modes, error
+        wanted = modes * (error / (_TARGET * (accuracy or DEFAULT_AIM))) ** (1 / rate)
+        wanted = math.ceil(min(max(wanted, 1.2 * modes + 1), max(_MOST_GROWTH * modes, modes + _LEAST_JUMP)))
+        others = len(bench.parts.variables) - modes
+        while (
+            not bench.goal.may_grow
+            and basis_size(wanted + others, bench.goal.degree) > _LARGEST_TOTAL_DEGREE_BASIS
+        ):
+            wanted -= 1
+        self.limit = "" if wanted > modes else "modes"
+        return None if self.limit else wanted
+
+    def lengthen(self, modes: int, start: LowRank) -> LowRank | None:
+        """`start` in the longer field's basis, or None if the field cannot be longer."""
+        bench, chaos = self._bench, self._bench.chaos
+        assert chaos is not None
+        with suppress(InputError):  # too fine for the mesh, or for the memory
+            bench.lengthen(modes)
+        if bench.chaos is None or len(bench.chaos.variables) == len(chaos.variables):
+            bench.use(chaos)
+            self.limit = "modes"
+            return None
+        self._is_known = False
+        return LowRank(start.y, bench.chaos.carried(start.z, chaos))
