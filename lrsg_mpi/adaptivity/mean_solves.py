@@ -92,7 +92,7 @@ class MeanSolver:
         solver = Krylov(
             matrix.multiply,
             precondition,
-            operator.system.symmetric,
+            mean.symmetric,
             operator.group,
             operator.rows,
             work,
