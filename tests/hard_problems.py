@@ -53,8 +53,9 @@ def check_recirculation(comm=None):
     assert solution.quantities["centre"].mean() == pytest.approx(0.25, abs=5e-3)
 
 
-def check_warning_of_an_unresolved_spread(comm=None):
+def check_spread_under_a_loose_tolerance(comm=None):
+    """Lifted data is nearly all of this right-hand side."""
     problem = ConvectionDiffusion(level=6, terms=5)
     loose, tight = (solve(problem, comm=comm, tol=tol).as_dict() for tol in (1e-3, 1e-7))
-    assert "spread may be inaccurate" in loose["warnings"][0] and not tight["warnings"]
-    assert loose["max_variance"] != pytest.approx(tight["max_variance"], rel=0.01)
+    assert not loose["warnings"] and not tight["warnings"]
+    assert loose["max_variance"] == pytest.approx(tight["max_variance"], rel=0.01)

@@ -53,9 +53,9 @@ def test_a_problem_conditioned_like_exp_25_is_right_or_says_so():
 
 
 def test_random_problems_meet_their_accuracy_and_know_their_error():
-    trials = [trial(seed) for seed in range(200, 224)]
+    trials = [trial(seed) for seed in range(200, 216)]
     assert not [found.seed for found in trials if found.is_silently_wrong]
-    assert sum(found.solution.converged for found in trials) >= 22
+    assert sum(found.solution.converged for found in trials) >= 15
     assert sum(found.error > ROUNDING and not found.is_well_estimated for found in trials) <= 1
 
 

@@ -16,5 +16,5 @@ def test_recirculation_converges():
     hard_problems.check_recirculation()
 
 
-def test_a_tolerance_that_hides_the_spread_is_warned_of():
-    hard_problems.check_warning_of_an_unresolved_spread()
+def test_a_loose_tolerance_does_not_hide_the_spread():
+    hard_problems.check_spread_under_a_loose_tolerance()

@@ -153,4 +153,5 @@ class Statistics:
 
 def std_change(std: Array, growth: Array) -> Array:
     """When the variance grows by this much."""
-    return growth / np.maximum(std + np.sqrt(np.maximum(np.square(std) + growth, 0)), 1e-300)
+    growth = np.maximum(growth, -np.square(std))
+    return growth / np.maximum(std + np.sqrt(np.square(std) + growth), 1e-300)

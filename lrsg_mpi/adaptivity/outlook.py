@@ -91,7 +91,7 @@ class Outlook:
             return [rank, 1.0, 0.0]
         reference = self.reference
         chaos = boost(reference.first_margin, probes.beyond) * reference.extrapolation()
-        return [rank, chaos, reference.stages[reference.best].missing if reference.limit else 0.0]
+        return [rank, chaos, reference.unresolved]
 
     def shapes(self) -> tuple[Chaos | None, Array]:
         """For `ErrorModel`: the leading patterns of the error, with the mean square 1."""

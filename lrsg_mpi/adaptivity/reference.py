@@ -20,6 +20,7 @@ _GROWTH = 3  # of the set in one step, at most
 _SETTLED = 0.05  # of the first margin's squares, and of the change so far, at which the sequence may end
 _SETTLED_WHEN_LARGE = 0.55  # where each further step is dear; extrapolation covers the rest
 _LARGE = 300
+_SPARE_DEGREES = 20  # past those of any solution, so that even the highest has something to be compared with
 _ROUNDING = 1e-22  # margins with less in their squares are noise
 _PATIENCE = 4  # steps in which the margin does not shrink
 _LARGEST_EXTRAPOLATION = 20.0
@@ -75,6 +76,12 @@ class Reference:
             return max(min(1, last), int(np.argmin([stage.missing for stage in self.stages])))
         return last
 
+    @property
+    def unresolved(self) -> float:
+        """A relative error to add where the sequence ended early. With no step, only a bound will do."""
+        missing = self.stages[self.best].missing if self.limit else 0.0
+        return missing if self.best else math.sqrt(missing)
+
     def extrapolation(self, start: int = 0) -> float:
         """The error of a stage over its distance from the best, if errors fall as the margins' squares do."""
         first, last = self.stages[start].missing, self.stages[self.best].missing
@@ -120,7 +127,7 @@ class Reference:
     def _step(self) -> bool:
         last = self.stages[-1]
         size, candidates = last.chaos.size, last.margin.chaos.indices[last.chaos.size :]
-        squares = np.where(candidates.max(axis=1) <= MAX_DEGREE, last.squares, 0.0)
+        squares = np.where(candidates.max(axis=1) <= MAX_DEGREE + _SPARE_DEGREES, last.squares, 0.0)
         recent = [stage.missing for stage in self.stages[-_PATIENCE - 1 :]]
         if squares.sum() < 0.5 * last.squares.sum():
             self.limit = "degree"
@@ -150,6 +157,8 @@ class Reference:
                 self._step()
             if stage >= self.best:
                 return self.stages[self.best].state
+            if self.stages[stage + 1].chaos.indices.max() > MAX_DEGREE:
+                return self.stages[stage].state
             stage += 1
             if self.stages[stage].chaos.size <= _LARGE:
                 self.settle(stage)
