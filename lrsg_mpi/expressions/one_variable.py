@@ -50,7 +50,7 @@ def factor_of(expression: Expression, number: int, law: Distribution, *, whole: 
         if law.support[0] == -math.inf:
             remedy = "A normal variable takes every value: make it lognormal or truncated-normal."
         raise InputError(
-            f"its part {quoted(expression.text)} {rule.fault} near {name} = {value:.3g}. {remedy}"
+            f"its part {quoted(expression.text)} {rule.fault} near {name} = {value:.7g}. {remedy}"
         )
     return Factor.of([(number, function)])
 

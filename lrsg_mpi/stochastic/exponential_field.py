@@ -47,7 +47,7 @@ class ExponentialField:
         with group.together():
             if group.is_root:
                 anchors, error = _choose_anchors(modes, np.asarray(places), tolerance, most)
-        return cls(modes, *group.allgather((anchors, error))[0])
+        return cls(modes, group.broadcast(anchors), group.allgather(error)[0])
 
     def __len__(self) -> int:
         return len(self.anchors) + 1

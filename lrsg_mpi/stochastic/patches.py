@@ -27,7 +27,7 @@ def on_patches(tensor: Array, tables: Sequence[Table], points: Array) -> Array:
     count = strip_count(len(points))
     values = np.empty((len(points), tensor.shape[2]))
     row_of, place_in_row = np.empty((2, len(points)), dtype=np.intp)
-    rows = []
+    rows: list[tuple[Array, Array]] = []
     for members, basis, along_y in _strips(tables[1], points[:, 1], count):
         row_of[members], place_in_row[members] = len(rows), np.arange(len(members))
         rows.append((basis, along_y))
