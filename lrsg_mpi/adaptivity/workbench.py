@@ -58,7 +58,9 @@ class Workbench:
         )
         strict = method.fixed_basis and options.tol < 1e-5
         self.grid = (
-            problem.coarse_grid(options.coarse_level, strict=strict) if self.has_coarse_stage else None
+            problem.coarse_grid(options.coarse_level, strict=strict, enriched=not method.published)
+            if self.has_coarse_stage
+            else None
         )
         with monitor.phase("assembly"):
             self.parts = problem.discretise(self.group)

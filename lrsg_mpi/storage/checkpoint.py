@@ -17,6 +17,7 @@ from lrsg_mpi.backends.group import Group
 from lrsg_mpi.checks import positive_number
 from lrsg_mpi.errors import InputError, Interrupted
 from lrsg_mpi.linalg.lowrank import LowRank
+from lrsg_mpi.problems.fingerprints import fingerprints_match
 from lrsg_mpi.stochastic.chaos import Chaos
 from lrsg_mpi.stochastic.index_sets import basis_size, find
 from lrsg_mpi.storage import hdf
@@ -84,7 +85,7 @@ class Checkpoint:
         if interval is not None:
             interval = positive_number("checkpoint-interval", interval, or_zero=True)
         self.path, self.bench, self.group, self.interval = os.fspath(path), bench, bench.group, interval
-        self._identity = bench.problem.title
+        self._identity = bench.problem.fingerprint(self.group)
         self._places, self._rows = _places(bench.parts.row_nodes, bench.parts.n_x, self.group)
         self._due = -np.inf
 
@@ -102,7 +103,7 @@ class Checkpoint:
         else:
             y = np.zeros((len(self._places), z.shape[1]))
         start = LowRank(y, self._in_current_basis(head))
-        if head.has_y:
+        if head.has_y and not head.is_identified:
             self._check_residual(start, head.history)
         monitor = self.bench.monitor
         monitor.history[:] = [(int(step), int(rank), float(residual)) for step, rank, residual in history]
@@ -149,7 +150,9 @@ class Checkpoint:
                 if has_y != ("Y" in file) or history.shape[1] != 3:
                     raise ValueError("its parts do not fit together")
                 rows, rank = _verified(file, "Y").shape if has_y else (self._rows, z.shape[1])
-                if rows != self._rows or (is_identified and run["problem"] != self._identity):
+                if rows != self._rows or (
+                    is_identified and not fingerprints_match(run["problem"], self._identity)
+                ):
                     raise self._of_another_problem()
                 self._check_settings(run, z.shape[1])
                 indices = [_verified(file, "indices")[()].astype(np.int16)] if "indices" in file else []
