@@ -32,7 +32,7 @@ def test_what_gmsh_exports_is_the_same_mesh(path):
     assert_same_mesh(path, path.stem, names_in(path))
 
 
-@pytest.mark.parametrize("path", [p for p in GMSH_EXPORTS if p.stem == "plane"], ids=lambda path: path.name)
+@pytest.mark.parametrize("path", GMSH_EXPORTS, ids=lambda path: path.name)
 def test_what_gmsh_exports_gives_the_same_answer(path):
     expected = answer(Mesh.read(path.with_suffix(".msh")), NAMES)
     assert answer(Mesh.read(path), names_in(path)) == pytest.approx(expected, rel=1e-6)

@@ -72,13 +72,19 @@ def test_a_fresh_solve_gives_the_stored_answer(name):
     assert_stored_answer(lrsg.solve(same_problem(name), tol=TOL), name)
 
 
-def copy_checkpoint(name):
+def copy_checkpoint(name, *, from_another_processor=False):
     shutil.copy(STORED / f"{name}.checkpoint", "run")
+    if from_another_processor:
+        with h5py.File("run", "r+") as file:
+            run = json.loads(file["run"][()]) | {"problem": "0" * 64}
+            del file["run"]
+            file["run"] = json.dumps(run)
 
 
-@pytest.mark.parametrize("name", [name for name in PROBLEMS if name != "callables"])
-def test_a_checkpoint_resumes_to_the_stored_answer(name):
-    copy_checkpoint(name)
+@each_problem
+@pytest.mark.parametrize("moved", [False, True])
+def test_a_checkpoint_resumes_to_the_stored_answer(name, moved):
+    copy_checkpoint(name, from_another_processor=moved)
     said = []
     solution = lrsg.solve(same_problem(name), tol=TOL, checkpoint="run", progress=lambda t, _: said.append(t))
     assert any("Resuming" in line for line in said)
