@@ -48,9 +48,13 @@ def test_rank_0s_settings_and_arguments_hold(tmp_path):
 
 def test_only_rank_0_needs_the_files(tmp_path):
     shutil.copytree(ROOT / "examples", tmp_path / "first")
+    np.save(tmp_path / "first" / "K.npy", np.diag([1.0, 2, 3]))
+    np.save(tmp_path / "first" / "f.npy", np.ones(3))
+    (tmp_path / "first" / "system.toml").write_text('system = { K = ["K.npy"], f = "f.npy" }')
     (tmp_path / "second").mkdir()
     (tmp_path / "second" / "groundwater.toml").write_text("stale")
     for arguments in (
+        ["solve", "system.toml"],
         ["solve", "groundwater.toml", "--degree", "1", "--checkpoint", "checkpoint", "-o", "result.h5"],
     ):
         job = run_unlike(*((["-C", tmp_path / host], arguments) for host in ("first", "second")))

@@ -21,7 +21,8 @@ from lrsg_mpi.arrays import Array
 from lrsg_mpi.backends.group import Group
 from lrsg_mpi.errors import InputError
 from lrsg_mpi.storage.files import check_writable, replacing
-from lrsg_mpi.storage.raw_file import RawFile, ShieldedStream
+from lrsg_mpi.storage.hdf_layout import image_without, reserve, writing
+from lrsg_mpi.storage.raw_file import RawFile
 from lrsg_mpi.storage.row_stream import page_bytes, stream_rows
 from lrsg_mpi.text import PathLike
 
@@ -73,29 +74,6 @@ def _to_root(group: Group, array: Array) -> list[Array]:
     return group.exchange([array, *[array[:0]] * (group.size - 1)])
 
 
-@contextmanager
-def _writing(temporary: Path, path: PathLike, mode: str, **options: int) -> Iterator[Any]:
-    import h5py
-
-    with (
-        ShieldedStream.opened(temporary, path) as stream,
-        h5py.File(stream, mode, libver=("v108", "v108"), **options) as file,
-    ):
-        yield file
-
-
-def _reserve(file: Any, name: str, shape: tuple[int, int]) -> int:
-    """Make a contiguous dataset without writing to it, and return where in the file it starts."""
-    from h5py import h5d, h5p
-
-    layout = h5p.create(h5p.DATASET_CREATE)
-    layout.set_alloc_time(h5d.ALLOC_TIME_EARLY)
-    layout.set_fill_time(h5d.FILL_TIME_NEVER)
-    dataset = file.create_dataset(name, shape, dtype="<f8", dcpl=layout)
-    dataset.attrs["crc32"] = 0
-    return dataset.id.get_offset() or 0
-
-
 def _write_rows(
     temporary: str, path: PathLike, group: Group, rows: Mapping[str, Rows], offsets: Mapping[str, int]
 ) -> dict[str, int]:
@@ -136,18 +114,18 @@ def write_file(
 
         def lay_out() -> tuple[str, dict[str, int]]:
             temporary = stack.enter_context(replacing(path, force))
-            with _writing(temporary, path, "w", alignment_threshold=page, alignment_interval=page) as file:
+            with writing(temporary, path, "w", alignment_threshold=page, alignment_interval=page) as file:
                 file.attrs.update(format=np.bytes_(f"lrsg-mpi {kind}"), format_version=version)
                 file.attrs["written_by"] = np.bytes_(__version__)
                 fill(file)
                 shapes = {name: (total, values.shape[1]) for name, (values, _, total) in rows.items()}
-                return str(temporary), {name: _reserve(file, name, shape) for name, shape in shapes.items()}
+                return str(temporary), {name: reserve(file, name, shape) for name, shape in shapes.items()}
 
         temporary, offsets = group.from_root(lay_out)
         checksums = _write_rows(temporary, path, group, rows, offsets)
         with group.together():
             if group.is_root:
-                with _writing(Path(temporary), path, "r+") as file:
+                with writing(Path(temporary), path, "r+") as file:
                     for name, crc in checksums.items():
                         file[name].attrs.modify("crc32", crc)
                 stack.close()
@@ -211,26 +189,6 @@ def reading(path: PathLike, kind: str, version: int) -> Iterator[Any]:
         yield file
 
 
-def _image_without(file: Any, spread: Collection[str]) -> Array:
-    """The bytes of a copy of `file` in which the datasets `spread` have their shapes but take no room."""
-    import h5py
-
-    def copy(name: str, item: Any) -> None:
-        if isinstance(item, h5py.Group):
-            made = image.create_group(name)
-        elif name in spread:
-            made = image.create_dataset(name, item.shape, item.dtype)
-        else:
-            made = image.create_dataset(name, data=item[()], dtype=item.dtype)
-        made.attrs.update(item.attrs)
-
-    buffer = io.BytesIO()
-    with h5py.File(buffer, "w") as image:
-        image.attrs.update(file.attrs)
-        file.visititems(copy)
-    return np.frombuffer(buffer.getbuffer(), dtype=np.uint8)
-
-
 @contextmanager
 def reading_together(
     path: PathLike, kind: str, version: int, group: Group, *, spread: Collection[str] = ()
@@ -244,7 +202,7 @@ def reading_together(
 
     def image() -> list[Array]:
         with reading(path, kind, version) as file:
-            return [_image_without(file, spread)]
+            return [image_without(file, spread)]
 
     copies = group.decide(image) if group.size > 1 else []
     with group.together(), _blaming(path):
