@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from functools import partial
 from pathlib import Path
 
 import h5py
@@ -9,7 +10,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
-from result_support import ROD_LAWS, rod, rod_solution
+from result_support import ROD_LAWS, clay_walls, penalised, rod, rod_solution, slab
 
 from lrsg_mpi import (
     ConvectionDiffusion,
@@ -79,11 +80,16 @@ def test_the_reported_error_is_the_error_against_the_exact_solution(tmp_path):
     result, solution = verify(path, samples=9, seed=3), load(path)
     rows = solution.sample_parameters(9, seed=3)
     exact = rod_solution(solution.points()[:, 0], *rows.T[:, :, None])
-    errors = np.linalg.norm(solution.evaluate(rows) - exact, axis=1) / np.linalg.norm(exact, axis=1)
+    middle = solution.quantities["middle"]
+    field = np.abs(solution.evaluate(rows) - exact).max(axis=1) / solution.std().max()
+    quantity = np.abs(middle.evaluate(rows) - rod_solution(0.5, *rows.T)) / middle.std()
+    errors = np.maximum(field, quantity)
+    assert_allclose([sample.field for sample in result.samples], field, rtol=1e-5)
+    assert result.quantity_errors == {"middle": pytest.approx(quantity.max())}
     assert_allclose([sample.parameters for sample in result.samples], rows)
     assert_allclose([sample.error for sample in result.samples], errors, rtol=1e-5)
     assert (result.passed, result.change, result.error) == (True, "degree", pytest.approx(errors.max()))
-    assert max(sample.from_tol for sample in result.samples) < 1e-7 < 1e-4 < result.error
+    assert max(sample.from_tol for sample in result.samples) < 1e-6 < 1e-3 < result.error
 
 
 def test_following_the_advice_helps_and_the_other_change_does_not(tmp_path):
@@ -94,6 +100,34 @@ def test_following_the_advice_helps_and_the_other_change_does_not(tmp_path):
     assert (low_degree.change, loose.change) == ("degree", "tol")
     assert check(2, 1e-7).error < low_degree.error / 5 < check(1, 1e-9).error
     assert check(5, 1e-5).error < loose.error / 5 < check(6, 1e-3).error
+
+
+def test_an_offset_changes_nothing(tmp_path):
+    cold, warm = (verify(saved(tmp_path, slab(wall=wall, low=0.2, degree=1))) for wall in (0, 293.15))
+    assert cold.error > 0.1
+    assert_allclose([s.error for s in warm.samples], [s.error for s in cold.samples], rtol=0.05)
+    assert (warm.change, cold.change) == ("degree", "degree")
+
+
+@pytest.mark.parametrize(
+    ("build", "degree", "options", "change"),
+    [
+        (slab, 3, {}, "degree"),
+        (rod, 1, {}, "degree"),
+        (rod, 5, {"tol": 1e-9}, "degree"),
+        (rod, 6, {"tol": 1e-2, "method": "pgd"}, "tol"),
+        (partial(clay_walls, 20), 3, {"method": "pgd"}, "tol"),
+        (lambda degree: penalised(3, degree)[0], 3, {"method": "pgd"}, "tol"),
+    ],
+    ids=["wide range", "low degree", "already fine", "loose tolerance", "poor conductor", "penalty rows"],
+)
+def test_the_settings_that_it_advises_cure_the_fault(tmp_path, build, degree, options, change):
+    before = verify(saved(tmp_path, build(degree=degree), **options))
+    assert before.change == change
+    assert all(f"--{name} {value}" in before.advice for name, value in before.settings.items())
+    settings = options | before.settings
+    after = verify(saved(tmp_path, build(degree=settings.pop("degree", None)), **settings))
+    assert after.passed and after.error < min(before.error / 3, 0.1)
 
 
 @pytest.mark.parametrize(
@@ -112,7 +146,7 @@ def test_every_kind_of_problem_is_rebuilt_from_its_file(tmp_path, problem):
     result = verify(saved(tmp_path, problem, tol=1e-9), samples=1)
     assert result.passed, result.faults
     assert result.residual == pytest.approx(result.stored_residual, abs=1e-13)
-    assert result.error < 1e-3 if result.samples else "own G matrices" in result.advice
+    assert result.error < 1e-2 if result.samples else "own G matrices" in result.advice
 
 
 def node_at(file, x):

@@ -18,34 +18,33 @@ def configure(parser: ArgumentParser) -> None:
     common.add_sampling(parser, 5, "the number of random parameter values to solve at (default 5)")
 
 
-def _error(value: float) -> str:
-    return f"{value:.2e}" if math.isfinite(value) else "unsolved"
+def _error(value: float | None) -> str:
+    return f"{value:.2e}" if value is not None and math.isfinite(value) else "unsolved"
 
 
 def _text(name: str, result: "Verification") -> str:
     from lrsg_mpi.output.summary_text import row, table
     from lrsg_mpi.text import printable
 
+    tolerance = "" if result.tol is None else f", tolerance {result.tol:g}"
     lines = [
         f"{printable(name)}: {'intact and converged' if result.passed else 'FAILED'}",
-        row(
-            "residual",
-            f"{result.residual:.3e} recomputed, {result.stored_residual:.3e} on file, "
-            f"tolerance {result.tol:g}",
-        ),
+        row("residual", f"{result.residual:.3e} recomputed, {result.stored_residual:.3e} on file{tolerance}"),
         *(row("fault", fault) for fault in result.faults),
     ]
     if result.error is not None:
-        lines.append(
-            row("surrogate", f"largest relative error {result.error:.2e} against deterministic solves")
-        )
+        worst = f"largest error {result.error:.2e} of the standard deviation, against deterministic solves"
+        parts = [("the field", result.field_error), *result.quantity_errors.items()]
+        lines.append(row("surrogate", worst))
+        if result.quantity_errors:
+            lines.append(row("of which", ", ".join(f"{part} {_error(error)}" for part, error in parts)))
     lines.append(row("advice", result.advice))
     errors = [
         [str(number), *(_error(value) for value in (check.error, check.from_degree, check.from_tol))]
         for number, check in enumerate(result.samples, 1)
     ]
     if errors:
-        lines += ["", *table([["sample", "error", "from the degree", "from the tolerance"], *errors])]
+        lines += ["", *table([["sample", "error", "from the basis", "from the solver"], *errors])]
     return "\n".join(lines)
 
 

@@ -77,6 +77,10 @@ class Surrogate:
             values[part] = _products(table, self._slots).T @ z
         return values
 
+    def polynomials(self, rows: Array) -> Array:
+        """All of them at a few parameter rows: polynomials x samples."""
+        return _products(self._table(germs(self._variables, rows[:, self._columns]).T), self._slots)
+
     def averages(self, values: Array, rows: Array) -> Array:
         """For each polynomial, the mean over the rows of its product with `values`."""
         sums = np.zeros(len(self._slots))

@@ -84,8 +84,8 @@ class ExactSolver:
     def _shared(self) -> MeanProblem:
         return _preconditioner(self._operator)
 
-    def solve(self, cases: Realisations) -> Solved:
-        """At most `batch` of them."""
+    def solve(self, cases: Realisations, like: Array | None = None) -> Solved:
+        """At most `batch` of them. Corrections to the solutions `like` need only be as exact as those."""
         found = Solved(*np.full((2, *cases.loads.shape), np.nan))
         diagonals, typical = cases.entries[self._diagonal_entries], self._typical_diagonal
         ratios = np.divide(diagonals, typical, out=np.ones_like(diagonals), where=typical != 0)
@@ -94,11 +94,17 @@ class ExactSolver:
         todo = (self._group.sum(~finite) == 0) & ((lowest > 0) | (not self._problem.elliptic))
         if not self._operator.all_rows:
             return found
+        least = np.zeros(len(todo))
+        if like is not None:
+            least = column_maxima(like, self._group) + column_maxima(-like, self._group)
+            todo &= np.isfinite(least)
 
         def attempt(columns: Array, correction: Callable[[Action], Correction]) -> None:
             multiply = self._multiplication(cases.entries, columns)
             sums = self._row_sums(cases.entries[:, columns])
-            solved, done = self._refine(multiply, correction(multiply), cases.loads[:, columns], sums)
+            solved, done = self._refine(
+                multiply, correction(multiply), cases.loads[:, columns], sums, least[columns]
+            )
             found.u[:, columns[done]], found.noise[:, columns[done]] = (part[:, done] for part in solved)
             todo[columns[done]] = False
 
@@ -186,9 +192,9 @@ class ExactSolver:
         return correct
 
     def _refine(
-        self, multiply: Action, correct: Correction, loads: Array, sums: Array
+        self, multiply: Action, correct: Correction, loads: Array, sums: Array, least: Array
     ) -> tuple[Solved, Array]:
-        """The solutions, and which of them can be trusted."""
+        """The solutions, and which of them can be trusted. Their ranges count as `least` or more."""
         rows, count = loads.shape
         u, image = (allocate(self._operator.halo.extent, count) for _ in range(2))
         noise, before = np.zeros((rows, count)), np.full(count, np.inf)
@@ -205,7 +211,7 @@ class ExactSolver:
                 offset = (high - low) / 2
                 u[:rows] -= offset
                 loads = loads - offset * sums
-            extent = np.maximum(high + low, _FLAT * np.abs(offset))
+            extent = np.maximum(high + low, np.maximum(least, _FLAT * np.abs(offset)))
             settled = (moved <= _SETTLED * extent) & (number > 0)
             stalled = (moved > before / 10) & (moved <= _NOISY * extent) & (number > 1)
             # A step that did not shrink is rounding. One that did leaves an error as much smaller again.

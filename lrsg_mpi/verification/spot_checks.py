@@ -1,40 +1,87 @@
-"""The surrogate against deterministic solves, and which of degree and tolerance causes its error.
+"""The surrogate against deterministic solves, and whether its basis or its solver causes the error.
 
 At one xi, the surrogate's residual `f(xi) - K(xi) u(xi)` is the Galerkin residual `R psi(xi)`, which the
-tolerance bounds, plus terms of degree p + 1, which no tolerance touches. Solving with `K(xi)` for the first
-part splits the error likewise.
+solver left, plus terms beyond the basis, which no iteration touches. Solving with `K(xi)` for the first part
+splits the error likewise.
 """
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from lrsg_mpi.adaptivity.gauges import Floors, linear_outputs
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.linalg.kronecker import KroneckerOperator
 from lrsg_mpi.linalg.lowrank import LowRank
-from lrsg_mpi.problems.discretisation import Discretisation
-from lrsg_mpi.results.parameters import draw
+from lrsg_mpi.problems.discretisation import Discretisation, FormulaOutput
+from lrsg_mpi.results import statistics
+from lrsg_mpi.results.error_model import error_scale
+from lrsg_mpi.results.parameters import draw, germs
+from lrsg_mpi.results.quantity import Quantity, values_at
+from lrsg_mpi.results.responses import formula_values
 from lrsg_mpi.results.surrogate import Surrogate
-from lrsg_mpi.solvers.deterministic import solve_deterministic
 from lrsg_mpi.stochastic.chaos import Chaos
+from lrsg_mpi.verification.exact_solves import ExactSolver
+from lrsg_mpi.verification.realisations import Realisations, column_maxima, true_values
 
-_RESOLUTION = 1e-9  # of the deterministic solves
-_BATCH = 8  # samples that share one pass over Y
+_CANCELLATION = 1e-2  # a formula whose terms cancel, as in a balance, counts this share of their spreads
 
 
 @dataclass(frozen=True)
 class SpotCheck:
-    """Errors are Euclidean norms over the nodes, relative to that of the deterministic solution.
+    """The surrogate's errors at one row of parameters, relative to the standard deviation.
 
-    They are NaN if the deterministic problem could not be solved at these parameters.
+    They are NaN if the deterministic problem could not be solved there.
     """
 
     parameters: tuple[float, ...]
-    error: float
-    from_degree: float
-    from_tol: float
+    error: float  # the largest of `field` and `quantities`
+    from_degree: float  # the largest part that the chaos basis causes
+    from_tol: float  # the largest part that the iteration and the rank cause
+    field: float  # the largest nodal error, over the largest standard deviation
+    quantities: dict[str, float]
+    resolution: float  # errors under this are the deterministic solve's own
+
+
+def _formula_scale(
+    output: FormulaOutput, std: float, means: dict[str, Array], scales: dict[str, float]
+) -> float:
+    middle = formula_values(output.text, means, 1)
+    moved = [formula_values(output.text, means | {name: means[name] + scales[name]}, 1) for name in scales]
+    terms = float(np.nansum(np.abs(np.subtract(moved, middle))))
+    return max(float(error_scale(std, 0.0, float(np.nansum(np.abs(middle))))), _CANCELLATION * terms)
+
+
+def _scales(
+    problem: Discretisation, operator: KroneckerOperator, factors: LowRank, quantities: Mapping[str, Quantity]
+) -> Array:
+    """What the field's errors are relative to, then each quantity's: the measure of the accuracy."""
+    group, (mean, variance) = operator.group, statistics.moments(factors.y, factors.z)
+    linear, std = linear_outputs(problem, mean, group), np.sqrt(variance)
+    stds = np.array([group.max(std.max(initial=0)), *(quantities[name].std() for name in linear)])
+    field, *others = Floors.of(problem, operator, linear, mean, std).lenient().scales(stds).tolist()
+    known, scales = dict(zip(linear, others, strict=True)), {}
+    means = {variable.name: np.array([variable.distribution.expectation]) for variable in problem.variables}
+    for name, output in problem.outputs.items():
+        is_formula = isinstance(output, FormulaOutput)
+        scales[name] = (
+            _formula_scale(output, quantities[name].std(), means, scales) if is_formula else known[name]
+        )
+        means[name] = np.array([quantities[name].mean()])
+    return np.array([field, *scales.values()])
+
+
+def _galerkin_residuals(
+    operator: KroneckerOperator, factors: LowRank, surrogate: Surrogate, rows: Array
+) -> Array:
+    system = operator.system
+    residuals = system.rhs_y @ surrogate.project(system.rhs_z, rows).T
+    polynomials = surrogate.polynomials(rows)
+    couplings = [-factors.z.T @ (matrix.T @ polynomials) for matrix in system.stochastic]
+    operator.add_coupled(residuals, factors.y[: operator.rows], np.array(couplings))
+    return residuals
 
 
 def spot_checks(
@@ -42,64 +89,39 @@ def spot_checks(
     chaos: Chaos,
     operator: KroneckerOperator,
     factors: LowRank,
+    quantities: Mapping[str, Quantity],
     count: int,
     seed: int,
-) -> tuple[SpotCheck, ...]:
-    """At the first `count` parameter rows of `seed`. `factors` has the system's rows. Collective."""
-    system, group = operator.system, operator.group
-    rows = group.broadcast(np.concatenate(list(draw(chaos, count, seed))) if group.is_root else None)
-    surrogate = Surrogate(chaos)
-    laws = [variable.distribution for variable in chaos.variables]
+) -> Iterator[SpotCheck]:
+    """At the first `count` parameter rows of `seed`. `factors` has a row for each local node. Collective."""
+    group, surrogate = operator.group, Surrogate(chaos)
+    (all_rows,) = group.decide(lambda: [np.concatenate(list(draw(chaos, count, seed)))])
+    scales = _scales(problem, operator, factors, quantities)[:, None]
+    solver = ExactSolver(problem, problem.values[:, 0], problem.symmetric, operator.backend)
 
-    def norm(*parts: Array) -> float:
-        return math.sqrt(group.total(sum(float(part @ part) for part in parts)))
-
-    def check(row: Array, rhs: Array, residual: Array, approximation: Array) -> SpotCheck:
-        xi = np.array([[law.germ(value) for value, law in zip(row, laws, strict=True)]])
-        weights = np.concatenate([factor(xi) for factor in problem.factors])
-        exact = solve_deterministic(system, operator.backend, weights, rhs)
-        from_tol = solve_deterministic(system, operator.backend, weights, residual)
-        error, size = exact - approximation, norm(exact, problem.dirichlet.at(xi[0])) or 1.0
-        return SpotCheck(tuple(row.tolist()), *(norm(e) / size for e in (error, error - from_tol, from_tol)))
-
-    checks: list[SpotCheck] = []
-    for batch in np.array_split(rows, math.ceil(count / _BATCH)):
-        loads = system.rhs_y @ surrogate.project(system.rhs_z, batch).T
-        residuals = loads.copy()
-        couplings = [-surrogate.project(matrix @ factors.z, batch).T for matrix in system.stochastic]
-        operator.add_coupled(residuals, factors.y, np.array(couplings))
-        approximations = surrogate.project(factors.z, batch) @ factors.y.T
-        checks += map(check, batch, loads.T.copy(), residuals.T.copy(), approximations)
-    return tuple(checks)
-
-
-def advise(checks: Sequence[SpotCheck], chaos: Chaos | None, tol: float) -> tuple[str | None, str]:
-    """Which setting limits the accuracy, if any does, and a sentence that says so."""
-    if chaos is None:
-        return (
-            None,
-            "A system with its own G matrices has no variables to sample. Only its residual was checked.",
+    def errors_at(rows: Array) -> Array:
+        """The whole error, the basis's part, the solver's and the noise: (4, field and quantities, rows)."""
+        xi, variables = (
+            germs(chaos.variables, rows),
+            {v.name: rows[:, i] for i, v in enumerate(chaos.variables)},
         )
-    if not checks:
-        return None, "No deterministic solve was made, so the degree is unchecked."
-    solved = [check for check in checks if math.isfinite(check.error + check.from_tol)]
-    if len(solved) < len(checks):
-        return None, (
-            f"The deterministic problem could not be solved at {len(checks) - len(solved)} of {len(checks)} "
-            "samples, most likely because the coefficient is negative there. No degree or tolerance mends "
-            "that: narrow the variables' distributions."
-        )
-    from_degree, from_tol = max(c.from_degree for c in checks), max(c.from_tol for c in checks)
-    if max(from_degree, from_tol) < _RESOLUTION:
-        return None, "The surrogate is as accurate as the deterministic solves. Change nothing."
-    if from_degree >= from_tol:
-        also = (
-            " and lower the tolerance with it"
-            if from_degree < 5 * from_tol
-            else "; a lower tolerance will not help"
-        )
-        return "degree", f"The degree limits the accuracy. For more, raise it to {chaos.degree + 1}{also}."
-    also = (
-        " and raise the degree with it" if from_tol < 5 * from_degree else "; a higher degree will not help"
-    )
-    return "tol", f"The tolerance limits the accuracy. For more, lower it to {tol / 10:g}{also}."
+        cases = Realisations.of(problem, xi)
+        free, noise = solver.solve(cases)
+        residuals = _galerkin_residuals(operator, factors, surrogate, rows)
+        from_tol = solver.solve(replace(cases, loads=residuals), like=free).u
+        exact = np.vstack([free, cases.dirichlet])
+        from_tol, noise = (np.pad(x, ((0, len(cases.dirichlet)), (0, 0))) for x in (from_tol, noise))
+        fields = [factors.y @ surrogate.project(factors.z, rows).T, exact - from_tol, exact + noise, exact]
+        values = [[values_at(quantities[name], rows) for name in problem.outputs]]
+        values += [[*true_values(problem.outputs, u, xi, variables, group).values()] for u in fields[1:]]
+        pairs = [(0, 3), (0, 1), (1, 3), (2, 3)]
+        nodal = [column_maxima(np.abs(fields[a] - fields[b]), group)[None] for a, b in pairs]
+        scalar = [np.abs(np.subtract(values[a], values[b])).reshape(-1, len(rows)) for a, b in pairs]
+        return np.concatenate([nodal, scalar], axis=1) / scales
+
+    for rows in np.array_split(all_rows, math.ceil(count / solver.batch)):
+        for row, errors in zip(rows, np.moveaxis(group.broadcast(errors_at(rows)), 2, 0), strict=True):
+            error, from_degree, from_tol, resolution = np.fmax.reduce(errors, axis=1).tolist()
+            field, *others = errors[0].tolist()
+            by_name = dict(zip(problem.outputs, others, strict=True))
+            yield SpotCheck(tuple(row.tolist()), error, from_degree, from_tol, field, by_name, resolution)

@@ -1,7 +1,7 @@
 """A check of a result file that trusts nothing in it but the problem."""
 
 import math
-import os
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -11,7 +11,6 @@ from lrsg_mpi.arrays import Array
 from lrsg_mpi.backends.group import Group
 from lrsg_mpi.backends.selection import group_of, select_backend
 from lrsg_mpi.checks import whole_number
-from lrsg_mpi.errors import InputError
 from lrsg_mpi.linalg.kronecker import KroneckerOperator
 from lrsg_mpi.linalg.lowrank import LowRank
 from lrsg_mpi.linalg.system import KroneckerSystem
@@ -20,12 +19,15 @@ from lrsg_mpi.problems.discretisation import Discretisation, LinearOutput
 from lrsg_mpi.results import statistics
 from lrsg_mpi.results.json_summary import strict_json
 from lrsg_mpi.results.outputs import quantities_of
+from lrsg_mpi.results.quantity import Quantity, traits_of
+from lrsg_mpi.results.summary import Summary
 from lrsg_mpi.status import Status
 from lrsg_mpi.storage import hdf
-from lrsg_mpi.storage.result_file import FORMAT_VERSION, KIND, Contents, Y, altered_factors, read_contents
+from lrsg_mpi.storage.result_file import FORMAT_VERSION, KIND, Contents, Y, altered_factors
 from lrsg_mpi.text import PathLike
-from lrsg_mpi.verification.registry import rebuild
-from lrsg_mpi.verification.spot_checks import SpotCheck, advise, spot_checks
+from lrsg_mpi.verification.advice import Advice, advise
+from lrsg_mpi.verification.spot_checks import SpotCheck, spot_checks
+from lrsg_mpi.verification.stored_problem import StoredProblem
 
 MAX_SOLVES = 10_000
 _SAME = 1e-9  # relative difference that still counts as rounding
@@ -33,15 +35,16 @@ _SAME = 1e-9  # relative difference that still counts as rounding
 
 @dataclass(frozen=True)
 class Verification:
-    """What `verify` found. The same on every process."""
+    """What `verify` found. The same on every process. Errors are relative to the standard deviation."""
 
     residual: float  # recomputed
     stored_residual: float
-    tol: float
+    tol: float | None
     faults: tuple[str, ...]  # why the file is not what the solver wrote, or is not converged
     samples: tuple[SpotCheck, ...]
-    change: str | None  # "degree" or "tol", whichever limits the accuracy
+    change: str | None  # "degree" if the chaos basis limits the accuracy, "tol" if the solver does
     advice: str
+    settings: dict[str, Any]  # that the advice names
 
     @property
     def passed(self) -> bool:
@@ -50,24 +53,32 @@ class Verification:
 
     @property
     def error(self) -> float | None:
-        """The surrogate's largest relative error over the samples that could be solved."""
-        return max((sample.error for sample in self.samples if math.isfinite(sample.error)), default=None)
+        """The surrogate's largest error, in the field or a quantity, over the samples that were solved."""
+        return _largest(sample.error for sample in self.samples)
+
+    @property
+    def field_error(self) -> float | None:
+        """The largest nodal error among those, over the largest standard deviation."""
+        return _largest(sample.field for sample in self.samples)
+
+    @property
+    def quantity_errors(self) -> dict[str, float | None]:
+        """Each quantity's largest error among those, over its standard deviation."""
+        names = self.samples[0].quantities if self.samples else ()
+        return {name: _largest(sample.quantities[name] for sample in self.samples) for name in names}
 
     def as_dict(self) -> dict[str, Any]:
-        return strict_json({"passed": self.passed, "error": self.error, **asdict(self)})
+        """What `lrsg verify --json` prints."""
+        errors = {
+            "error": self.error,
+            "field_error": self.field_error,
+            "quantity_errors": self.quantity_errors,
+        }
+        return strict_json({"passed": self.passed, **errors, **asdict(self)})
 
 
-def _require_same_spaces(path: PathLike, contents: Contents, problem: Discretisation) -> None:
-    n_xi = len(problem.given.rhs_z) if problem.given else None
-    same = contents.n_x == problem.n_x and (
-        contents.chaos.variables == problem.variables and n_xi is None
-        if contents.chaos
-        else len(contents.z) == n_xi
-    )
-    if not same:
-        raise InputError(
-            f"{os.fspath(path)} is damaged: its mesh or chaos basis is not that of its problem. Solve again."
-        )
+def _largest(errors: Iterable[float]) -> float | None:
+    return max(filter(math.isfinite, errors), default=None)
 
 
 def _rounding_floor(system: KroneckerSystem, y: Array, z: Array, group: Group) -> float:
@@ -92,66 +103,97 @@ def _data_faults(contents: Contents, problem: Discretisation, y: Array, group: G
         faults.append(f"The factors miss the Dirichlet data by {miss:.2e}.")
     if contents.quantities.keys() != problem.outputs.keys():
         return [*faults, "The stored quantities are not those of the problem."]
-    for name, quantity in quantities_of(
-        problem.outputs, LowRank(y, contents.z), contents.chaos, group
-    ).items():
-        output = problem.outputs[name]
-        assert isinstance(output, LinearOutput)
-        weights = np.abs(output.weights.columns).sum(axis=1)
-        miss = float(np.linalg.norm(quantity.coefficients - contents.quantities[name].coefficients))
-        if not group.max(miss) <= _SAME * group.total(np.abs(weights) @ size):
+    found = quantities_of(problem.outputs, LowRank(y, contents.z), contents.chaos, group)
+    for name, output in problem.outputs.items():
+        ours, theirs = found[name], contents.quantities[name]
+        slack = _SAME * float(np.linalg.norm(ours.coefficients))
+        if isinstance(output, LinearOutput):
+            miss = float(np.linalg.norm(ours.coefficients - theirs.coefficients))
+            slack += _SAME * group.total(np.abs(output.weights.columns).sum(axis=1) @ size)
+        elif math.isnan(ours.mean()):
+            continue
+        else:
+            miss = math.hypot(ours.mean() - theirs.mean(), ours.std() - theirs.std())
+            slack += _sampling_noise(ours)
+        if group.any(not miss <= slack):
             faults.append(f"The stored quantity {name!r} differs from the factors' by {miss:.2e}.")
     return faults
 
 
+def _sampling_noise(quantity: Quantity) -> float:
+    """Another version of SciPy may scramble its points otherwise."""
+    sampling = traits_of(quantity).sampling
+    return 3 * (sampling.moments.mean_error + sampling.moments.std_error) if sampling else 0.0
+
+
+def _checksum_faults(path: PathLike, z: Array) -> list[str]:
+    with hdf.reading(path, KIND, FORMAT_VERSION) as file:
+        return [f"{name} was altered: it fails its checksum." for name in altered_factors(file, file[Y], z)]
+
+
+def _residual_faults(operator: KroneckerOperator, free: LowRank, summary: Summary) -> tuple[float, list[str]]:
+    residual = operator.relative_residual(free)
+    slack = 1e-3 * max(summary.residual, summary.options["tol"] or 0.0)
+    slack += _rounding_floor(operator.system, free.y, free.z, operator.group)
+    if abs(residual - summary.residual) <= slack:
+        return residual, []
+    return residual, [f"The residual is {residual:.3e}, not the {summary.residual:.3e} on file."]
+
+
 def verify_on(group: Group, path: PathLike, samples: int, seed: int) -> Verification:
     """`verify` on a group of processes."""
-    if not isinstance(path, str | os.PathLike):
-        raise InputError("verify takes the path of a result file. Save the solution first.")
-    samples = whole_number("The number of samples", samples, 0, MAX_SOLVES)
-    seed = whole_number("The seed", seed, 0)
-    with group.together(), hdf.reading(path, KIND, FORMAT_VERSION) as file:
-        contents = read_contents(file)
-        altered = altered_factors(file, file[Y], contents.z) if group.is_root else []
-        summary, tol = contents.summary, float(contents.summary.options["tol"] or 1)
-        stored_problem = rebuild(contents.record)
-    faults = [f"{name} was altered: it fails its checksum." for name in group.allgather(altered)[0]]
-    problem = stored_problem.discretise(group)
-    _require_same_spaces(path, contents, problem)
+    samples = group.from_root(lambda: whole_number("The number of samples", samples, 0, MAX_SOLVES))
+    seed = group.from_root(lambda: whole_number("The seed", seed, 0))
+    stored = StoredProblem.read(path, group, "verify")
+    contents, summary, chaos = stored.contents, stored.contents.summary, stored.contents.chaos
+    faults = group.from_root(lambda: _checksum_faults(path, contents.z))
+    problem = stored.discretise(group)
     y, z = hdf.read_rows(path, Y, problem.nodes, group), contents.z
-    free = y[: problem.rows]
 
-    residual = math.inf
+    residual, tol = math.inf, summary.options["tol"]
     checks: tuple[SpotCheck, ...] = ()
     # The stored PETSc options stay unused: they suit another machine, and can name files to write.
     with select_backend(group, Options()) as backend:
-        operator = KroneckerOperator(problem.system(contents.chaos), backend)
-        if not group.max(not (np.abs(y).max(initial=0) < 1e150 and np.abs(z).max() < 1e150)):
-            residual = operator.relative_residual(LowRank(free, z))
-            slack = 1e-3 * max(summary.residual, tol) + _rounding_floor(operator.system, free, z, group)
-            if not abs(residual - summary.residual) <= slack:
-                faults.append(f"The residual is {residual:.3e}, not the {summary.residual:.3e} on file.")
-            faults += _data_faults(contents, problem, y, group)
-        else:
+        operator = KroneckerOperator(problem.system(chaos), backend)
+        if group.any(not (np.abs(y).max(initial=0) < 1e150 and np.abs(z).max() < 1e150)):
             faults.append("The factors hold values that are not finite, or absurdly large.")
-        intact = not faults
-        if intact and samples and contents.chaos is not None:
-            checks = spot_checks(problem, contents.chaos, operator, LowRank(free, z), samples, seed)
+        else:
+            residual, misses = _residual_faults(operator, LowRank(y[: problem.rows], z), summary)
+            faults += misses + _data_faults(contents, problem, y, group)
+        if not faults and samples and chaos is not None:
+            checks = tuple(
+                spot_checks(problem, chaos, operator, LowRank(y, z), contents.quantities, samples, seed)
+            )
 
-    if not intact:
-        change, advice = None, "Do not use this file. Copy it again, or solve again."
-    elif summary.status != Status.CONVERGED or summary.residual > tol:
+    if faults:
+        advice = Advice("Do not use this file. Copy it again, or solve again.")
+    elif tol is not None and summary.residual > tol:
         faults.append(f"NOT CONVERGED: the residual {residual:.2e} is above the tolerance {tol:g}.")
-        change, advice = None, f"Solve again until it converges. {summary.reason}"
+        advice = Advice(f"Solve again until it converges. {summary.reason}")
+    elif summary.status != Status.CONVERGED:
+        faults.append(f"NOT CONVERGED: the solve ended with the status {summary.status.value}.")
+        advice = Advice(summary.reason)
     else:
-        change, advice = advise(checks, contents.chaos, tol)
-    return Verification(residual, summary.residual, tol, tuple(faults), checks, change, advice)
+        advice = advise(checks, chaos, summary)
+    verdict = advice.change, advice.text, advice.settings
+    return Verification(residual, summary.residual, tol, tuple(faults), checks, *verdict)
 
 
 def verify(path: PathLike, *, samples: int = 5, seed: int = 0, comm: Any = None) -> Verification:
-    """Rebuild the system in a result file, recompute the residual, and test the surrogate.
+    """Rebuild the problem in a result file, recompute the residual, and test the surrogate.
 
-    The surrogate is compared with deterministic solves at `samples` random parameter values. With `comm`, all
-    of its processes call this and share the work.
+    Args:
+        path: the result file. Only rank 0 needs to see it.
+        samples: the number of random rows of parameters at which the deterministic problem is solved.
+        seed: of those rows, as in `Solution.sample_parameters`.
+        comm: an mpi4py communicator, all of whose processes call this and share the work.
+
+    Returns:
+        An object with `passed` and `faults` for the file, the surrogate's `error`, `field_error` and
+        `quantity_errors` relative to the standard deviation, and `advice` with the `settings` that it names.
+
+    Example:
+        check = verify("out.h5", samples=20)
+        print(check.passed, check.error, check.advice)
     """
     return verify_on(group_of(comm), path, samples, seed)
