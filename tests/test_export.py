@@ -1,7 +1,9 @@
 """Exports, read back with VTK's own readers."""
 
+import meshio
 import numpy as np
 import pytest
+from mesh_support import unit_mesh
 from numpy.testing import assert_allclose, assert_array_equal
 from result_support import MESHES, linear_solution, solution_of
 from vtkmodules.util.numpy_support import vtk_to_numpy
@@ -9,8 +11,11 @@ from vtkmodules.vtkFiltersVerdict import vtkCellSizeFilter
 from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
 from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
-from lrsg_mpi import InputError
+from lrsg_mpi import InputError, Mesh
 from lrsg_mpi.cli.main import main
+from lrsg_mpi.output import sections
+from lrsg_mpi.problems.mesh import grid_of
+from lrsg_mpi.problems.problem import Record
 
 FORMATS = ["vtu", "xdmf"]
 
@@ -25,6 +30,13 @@ def read_back(path):
     return grid, arrays
 
 
+def cell_sizes(grid, dim):
+    sizes = vtkCellSizeFilter()
+    sizes.SetInputData(grid)
+    sizes.Update()
+    return vtk_to_numpy(sizes.GetOutput().GetCellData().GetArray("Area" if dim == 2 else "Volume"))
+
+
 @pytest.mark.parametrize("suffix", FORMATS)
 @pytest.mark.parametrize("mesh", MESHES)
 def test_every_cell_type_opens_after_its_folder_moved(tmp_path, mesh, suffix):
@@ -37,16 +49,33 @@ def test_every_cell_type_opens_after_its_folder_moved(tmp_path, mesh, suffix):
     assert_array_equal(coordinates[:, : len(points[0])], points)
     connectivity = vtk_to_numpy(grid.GetCells().GetConnectivityArray())
     assert_array_equal(connectivity, np.concatenate([np.ravel(block) for block in cells.values()]))
-    sizes = vtkCellSizeFilter()
-    sizes.SetInputData(grid)
-    sizes.Update()
-    size = sizes.GetOutput().GetCellData().GetArray("Area" if len(points[0]) == 2 else "Volume")
-    assert np.abs(vtk_to_numpy(size)).sum() == pytest.approx(2 if mesh == "mixed" else 1)
+    assert np.abs(cell_sizes(grid, len(points[0]))).sum() == pytest.approx(2 if mesh == "mixed" else 1)
     x, y, _ = coordinates.T
     assert_allclose(arrays["mean"], 1 + y + 2 * x)
     assert_allclose(arrays["std"], np.sqrt((x**2 + 1) / 3))
     assert_allclose(arrays["sobol_first_a"], x**2 / (x**2 + 1))
     assert_allclose(arrays["sobol_total_b"], 1 / (x**2 + 1))
+
+
+@pytest.mark.parametrize("suffix", FORMATS)
+@pytest.mark.parametrize(
+    "kind", ["triangle6", "quad9", "tetra10", "hexahedron27", "wedge", "pyramid", "mixed", "plate", "plate2"]
+)
+def test_vtk_and_meshio_read_every_element(tmp_path, kind, suffix):
+    if kind.startswith("plate"):
+        mesh = Mesh(*MESHES["mixed"]).with_order(2 if kind == "plate2" else 1)
+    else:
+        mesh = unit_mesh(kind)
+    points, cells, path = grid_of(mesh).points, dict(grid_of(mesh).cells), tmp_path / f"Über.{suffix}"
+    solution_of(points[:, :1], [[1]], None, record=Record("pde", {}, {}, points, cells)).export(path)
+    grid, arrays = read_back(path)
+    assert cell_sizes(grid, points.shape[1]).sum() == pytest.approx(np.ptp(points, axis=0).prod())
+    for found in (arrays, meshio.read(path).point_data):
+        assert_allclose(found["mean"].ravel(), points[:, 0])
+    section = sections.middle_cut(points, cells) if points.shape[1] == 3 else sections.whole(cells)
+    corners = np.column_stack([section.values(points[:, axis]) for axis in section.axes])[section.triangles]
+    area = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])).sum() / 2
+    assert area == pytest.approx(np.ptp(points, axis=0)[:2].prod(), rel=1e-5)
 
 
 @pytest.mark.parametrize("suffix", FORMATS)

@@ -78,6 +78,18 @@ def _write_vtu(
     stream.write(b"</PointData>\n</Piece>\n</UnstructuredGrid>\n</VTKFile>\n")
 
 
+def _first_order(cells: Mapping[str, Array]) -> dict[str, Array]:
+    """Second-order cells split at their nodes: meshio reads a mixed topology only at first order."""
+    split = {}
+    for kind, block in cells.items():
+        shape = ELEMENTS[kind].shape
+        name = shape.names[0]
+        split[name] = (
+            block if kind == name else block[:, shape.children[name]].reshape(-1, len(shape.corners))
+        )
+    return split
+
+
 def _xdmf(
     data_name: str,
     points: Array,
@@ -95,18 +107,21 @@ def _xdmf(
         item = xml.SubElement(
             parent, "DataItem", Format="HDF", NumberType=kind, Precision="8", Dimensions=shape
         )
-        item.text = f"{data_name}:/{name}"  # relative, so that the folder can move
+        # Relative, so that the folder can move. VTK drops leading letters that are not ASCII.
+        item.text = f"./{data_name}:/{name}"
 
     root = xml.Element("Xdmf", Version="3.0")
     grid = xml.SubElement(xml.SubElement(root, "Domain"), "Grid", Name="solution", GridType="Uniform")
     for name, value in facts.items():
-        xml.SubElement(grid, "Information", Name=name, Value=repr(value))
+        # meshio parses the text as a list of named cell sets, and refuses the file without one.
+        xml.SubElement(grid, "Information", Name=name, Value=repr(value)).text = "<sets/>"
     refer(xml.SubElement(grid, "Geometry", GeometryType="XYZ"), "points", points)
     if len(cells) == 1:
         [(kind, joined)] = cells.items()
         topology = ELEMENTS[kind].xdmf[1]
     else:
         topology = "Mixed"
+        cells = _first_order(cells)
         joined = np.concatenate(
             [np.insert(b, 0, ELEMENTS[kind].xdmf[0], axis=1).ravel() for kind, b in cells.items()]
         )
