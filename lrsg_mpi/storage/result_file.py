@@ -198,9 +198,3 @@ def read_result(path: PathLike) -> tuple[Result, list[str]]:
         record_source=contents.record,
     )
     return result, doubts
-
-
-def __getattr__(name: str) -> Any:  # until the package's table of names has switched
-    if name != "load":
-        raise AttributeError(name)
-    return __import__("lrsg_mpi.solution").solution.load
