@@ -94,7 +94,7 @@ class ExactSolver:
         todo = (self._group.sum(~finite) == 0) & ((lowest > 0) | (not self._problem.elliptic))
         if not self._operator.all_rows:
             return found
-        least = np.zeros(len(todo))
+        least: Array = np.zeros(len(todo))
         if like is not None:
             least = column_maxima(like, self._group) + column_maxima(-like, self._group)
             todo &= np.isfinite(least)

@@ -62,13 +62,13 @@ def _scales(
     linear, std = linear_outputs(problem, mean, group), np.sqrt(variance)
     stds = np.array([group.max(std.max(initial=0)), *(quantities[name].std() for name in linear)])
     field, *others = Floors.of(problem, operator, linear, mean, std).lenient().scales(stds).tolist()
-    known, scales = dict(zip(linear, others, strict=True)), {}
+    known = dict(zip(linear, others, strict=True))
+    scales: dict[str, float] = {}
     means = {variable.name: np.array([variable.distribution.expectation]) for variable in problem.variables}
     for name, output in problem.outputs.items():
-        is_formula = isinstance(output, FormulaOutput)
-        scales[name] = (
-            _formula_scale(output, quantities[name].std(), means, scales) if is_formula else known[name]
-        )
+        if isinstance(output, FormulaOutput):
+            known[name] = _formula_scale(output, quantities[name].std(), means, scales)
+        scales[name] = known[name]
         means[name] = np.array([quantities[name].mean()])
     return np.array([field, *scales.values()])
 
