@@ -23,8 +23,7 @@ from lrsg_mpi.linalg.mean import MeanProblem
 from lrsg_mpi.problems.discretisation import Discretisation
 from lrsg_mpi.stochastic.chaos import Chaos
 
-_GLANCE = 16  # probes, and columns of y, of an assessment that only has to report
-_PROBES = 32  # of a thorough one, or half the rank if that is more
+_PROBES = 30  # with the adjoints, or half the rank if that is more; two more columns then fill two panels
 _MOST_ADJOINTS = 8
 
 
@@ -38,9 +37,10 @@ class Assessment:
     correction: Deviation  # signed, from the solution to the reference
     scales: Array  # of the field and of each linear output
     rounding: float  # the part of the relative error that no iteration removes
-    limit: str  # see `Reference`
-    new: Array  # the spatial vectors beside y
-    outlook: Outlook | None  # on rank 0
+    shapes: tuple[Chaos | None, Array] | None = None  # as in `ErrorModel`, unless the outlook gives them
+    limit: str = ""  # see `Reference`
+    new: Array | None = None  # the spatial vectors beside y
+    outlook: Outlook | None = None  # on rank 0
 
     def relative(self, *causes: Deviation | None) -> float:
         """The largest error of any statistic that these causes leave together."""
@@ -48,44 +48,41 @@ class Assessment:
         return self.statistics.relative(total, self.scales)
 
 
+def first_margin(problem: Discretisation, chaos: Chaos, z: Array, lengths: Array) -> tuple[Array, Margin]:
+    """The shifts and the margin, before anything is known but the `lengths` of the columns of y."""
+    shifts = shifts_of(problem)
+    return shifts, margin_of(
+        chaos, shifts, np.linalg.norm(z * lengths, axis=1), np.ones(len(chaos.variables))
+    )
+
+
 def assess(
     problem: Discretisation,
     mean: MeanProblem,
     solver: MeanSolver,
     chaos: Chaos | None,
-    solution: LowRank,
-    *,
-    thorough: bool,
+    statistics: Statistics,
     seed: int,
 ) -> Assessment:
-    """Collective. Only a `thorough` assessment can lead on to a better solution."""
-    operator, group, z = mean.operator, mean.operator.group, solution.z
-    statistics = Statistics(problem, operator, chaos, solution)
-    sizes = np.linalg.norm(z * np.sqrt(group.sum(_column_squares(solution.y[: problem.rows]))), axis=1)
+    """Collective."""
+    operator, group, solution = mean.operator, mean.operator.group, statistics.solution
+    z, lengths = solution.z, statistics.column_lengths()
     growth: tuple[Array, Margin] | None = None
     span = z
 
     def plan() -> list[Array]:
         nonlocal growth, span
         if chaos is not None and chaos.variables:
-            shifts = shifts_of(problem)
-            growth = shifts, margin_of(chaos, shifts, sizes, np.ones(len(chaos.variables)))
+            growth = first_margin(problem, chaos, z, lengths)
         span = span_of(z, statistics.coefficients[:, :_MOST_ADJOINTS])
         couplings = Couplings.between(problem, growth[1].chaos if growth else chaos, chaos)
-        count = max(_PROBES, solution.rank // 2) if thorough else _GLANCE
+        count = max(_PROBES - min(len(statistics.outputs), _MOST_ADJOINTS), solution.rank // 2)
         return choose_probes(couplings, z, span, count, seed).to_arrays()
 
     probes = Probes.from_arrays(group.decide(plan))
     # With the solution for an output's weights in the subspace, its error is found however small it is.
     adjoints = statistics.mean_weights()[:, :_MOST_ADJOINTS]
-    subspace = find_subspace(
-        operator,
-        solver,
-        solution,
-        probes,
-        adjoints,
-        solution.rank if thorough else min(solution.rank, _GLANCE),
-    )
+    subspace = find_subspace(operator, solver, solution, probes, adjoints)
     gauges = Gauges.of(
         problem,
         [solution.y, subspace.new],
@@ -120,11 +117,7 @@ def assess(
         exact,
         scales,
         statistics.relative(rounding, scales),
-        group.allgather(outlook and outlook.limit)[0],
-        subspace.new,
-        outlook,
+        limit=group.allgather(outlook and outlook.limit)[0],
+        new=subspace.new,
+        outlook=outlook,
     )
-
-
-def _column_squares(y: Array) -> Array:
-    return np.einsum("ij,ij->j", y, y)

@@ -3,10 +3,10 @@
 import math
 from dataclasses import dataclass, replace
 
-import numpy as np
-
-from lrsg_mpi.adaptivity.assessment import assess
+from lrsg_mpi.adaptivity.assessment import Assessment, assess
 from lrsg_mpi.adaptivity.field_length import FieldLength
+from lrsg_mpi.adaptivity.glance import glance, is_mild
+from lrsg_mpi.adaptivity.measure import Statistics
 from lrsg_mpi.adaptivity.nonlinear import with_sampled_quantities
 from lrsg_mpi.adaptivity.rounds import Round, leading
 from lrsg_mpi.adaptivity.workbench import Workbench
@@ -25,7 +25,7 @@ _FOR_CHAOS = 0.45
 _FOR_ITERATION = 0.15
 _FOR_RANK = 0.2
 _LEAST_ROOM = 0.3  # what the other causes get where one that cannot be lowered takes the whole aim
-_GLANCE_SUFFICES = 0.05
+_GLANCE_SUFFICES = 0.1
 _SMALL = 3e7  # multiply-adds of a projection, below which every assessment is thorough
 _MOST_GROWTH = 8  # of the basis in one round: further ahead, the subspace predicts too poorly
 _PROGRESS = 0.8
@@ -83,19 +83,22 @@ def _assessed(
     bench: Workbench, length: FieldLength, solution: LowRank, outcome: Outcome | None, seed: int
 ) -> Round:
     """A glance is enough to report errors that are far below the aim."""
-    bench.monitor.say("estimating the errors")
-    operator, goal = bench.operator, bench.goal
-    is_small = operator.all_rows * operator.terms * solution.rank**2 < _SMALL
+    operator, goal, chaos = bench.operator, bench.goal, bench.chaos
+
+    def as_round(found: Assessment) -> Round:
+        result = Round.of(chaos, found, outcome, length.deviation(statistics), length.counts)
+        return with_sampled_quantities(result, bench.parts, bench.group)
+
     with bench.monitor.phase("estimate"):
-        for thorough in (False, True)[bool(seed) or is_small or goal.bound is None :]:
-            found = assess(
-                bench.parts, bench.mean, bench.solver, bench.chaos, solution, thorough=thorough, seed=seed
-            )
-            result = Round.of(bench.chaos, found, outcome, length.deviation(found.statistics), length.counts)
-            result = with_sampled_quantities(result, bench.parts, bench.group)
+        solution = LowRank(operator.with_ghosts(solution.y), solution.z)
+        statistics = Statistics(bench.parts, operator, chaos, solution)
+        is_dear = operator.all_rows * operator.terms * solution.rank**2 > _SMALL
+        is_final = outcome is not None and outcome.rank == solution.rank
+        if chaos is not None and is_dear and is_final and is_mild(bench.parts, operator, chaos):
+            result = as_round(glance(bench.parts, operator, bench.solver, chaos, statistics))
             if (result.errors.total or 0.0) < _GLANCE_SUFFICES * goal.aim:
-                break
-    return result
+                return result
+        return as_round(assess(bench.parts, bench.mean, bench.solver, chaos, statistics, seed))
 
 
 def _announce(bench: Workbench, current: Round, number: int) -> None:
@@ -142,8 +145,9 @@ def _next_start(bench: Workbench, current: Round, room: float, loss: float) -> L
         rows, rank = bench.parts.rows, current.solution.rank
         y = allocate(rows, z.shape[1])
         add_product(y, current.solution.y[:rows, :rank], mixture[:rank])
+        assert found.new is not None
         add_product(y, found.new, mixture[rank:])
-        found.new = np.empty((rows, 0))
+        found.new = None
     bench.use(Chaos(bench.parts.variables, *indices) if indices else current.chaos)
     return LowRank(y, z)
 

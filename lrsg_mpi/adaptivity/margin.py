@@ -12,6 +12,7 @@ from lrsg_mpi.stochastic.factors import Product, moments
 from lrsg_mpi.stochastic.index_sets import closure, find, keys_of
 
 _MOST_CANDIDATES = 12_000  # the rest of a margin is allowed for by its share of the expected weight
+_LEAST_COVERAGE = 0.05
 _MOST_PAIRS = 1_500_000  # of a polynomial and a shift that are looked at
 _DEEPEST_SHIFT = 12
 _SHIFTS_PER_FUNCTION = 3
@@ -21,6 +22,7 @@ _WIDEST_PRODUCT = 12  # one of more variables is the exponential of a field, whi
 @dataclass(frozen=True)
 class Margin:
     chaos: Chaos  # the set, followed by its margin
+    expected: Array  # each candidate's expected size
     coverage: float  # the share of the whole margin's expected squares that these candidates hold
 
 
@@ -58,16 +60,15 @@ def margin_of(chaos: Chaos, shifts: Array, sizes: Array, strengths: Array) -> Ma
     outside = np.flatnonzero(find(chaos.keys, keys) < 0)
     _, first, member = np.unique(keys[outside], return_index=True, return_inverse=True)
     parent, shift = np.divmod(outside, len(shifts))
-    coverage = 1.0
-    if len(first) > _MOST_CANDIDATES:
-        pulls = np.where(shifts > 0, strengths, 0).max(axis=1)
-        expected = np.square(np.bincount(member, sizes[parents][parent] * pulls[shift]))
-        # The constant's size holds any offset, so its few children are taken without being counted.
-        is_first_order = parent[first] == 0
-        expected[is_first_order] = 0
-        chosen = np.argsort(-np.where(is_first_order, np.inf, expected), kind="stable")[:_MOST_CANDIDATES]
-        coverage = expected[chosen].sum() / expected.sum() if expected.any() else 1.0
-        first = first[chosen]
+    pulls = np.where(shifts > 0, strengths, 0).max(axis=1)
+    expected = np.square(np.bincount(member, sizes[parents][parent] * pulls[shift]))
+    # The constant's size holds any offset, so its few children are taken without being counted.
+    is_first_order = parent[first] == 0
+    expected[is_first_order] = 0
+    chosen = np.argsort(-np.where(is_first_order, np.inf, expected), kind="stable")[:_MOST_CANDIDATES]
+    coverage = expected[chosen].sum() / expected.sum() if expected.any() else 1.0
+    first = first[chosen]
     candidates = chaos.indices[parents[parent[first]]] + shifts[shift[first]]
     indices = closure(np.concatenate([chaos.indices, candidates.astype(chaos.indices.dtype)]))
-    return Margin(Chaos(chaos.variables, indices), float(coverage))
+    added = np.pad(np.sqrt(expected[chosen]), (0, len(indices) - chaos.size - len(chosen)))
+    return Margin(Chaos(chaos.variables, indices), added, max(float(coverage), _LEAST_COVERAGE))

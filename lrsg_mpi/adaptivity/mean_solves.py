@@ -41,48 +41,57 @@ class MeanSolver:
         )
         if self.contrast > _HIGH_CONTRAST:
             mean.dtype = np.float64
-        self._reduction = _REDUCTIONS[0]
-        while not (trusted := self._calibrate()) and mean.strengthen():
-            pass
-        self.is_trusted = trusted
-
-    def _calibrate(self) -> bool:
-        operator = self._mean.operator
-        loads = np.column_stack([self.diagonal, self.diagonal])
-        self._mean.matrix.multiply(np.ones((operator.halo.extent, 2)), loads)
-        loads[:, 1] = self.diagonal
-        sizes = self._sizes(loads)
-        for self._reduction in _REDUCTIONS:
-            if self._reduction < _BEYOND_SINGLE:
-                self._mean.dtype = np.float64
-            found, reached = self._iterate(self._mean.matrix, loads / sizes)
-            found *= sizes
-            self.rounding = _ROW_ROUNDING * found[:, 1]
-            if operator.group.max(np.abs(found[:, 0] - 1).max(initial=0)) < _ENOUGH:
-                return True
-            if not reached and self._mean.dtype == np.float64:
-                break
-        return False
+        self._reduction: float | None = None
+        self.is_trusted, self.rounding = False, np.zeros(operator.rows)
 
     def solve(self, loads: Array, entries: Array | None = None) -> Array:
-        """About `K^-1 loads`, each column to a few per cent. `entries` gives another K than the mean."""
-        mean, operator = self._mean, self._mean.operator
-        matrix = mean.matrix
-        if entries is not None:
-            matrix = SparseRows(operator.pattern, entries / mean.scale)
-        sizes = self._sizes(loads)
-        found, reached = self._iterate(matrix, np.divide(loads, sizes, order="C"))
+        """About `K^-1 loads`, each column to a few per cent.
+
+        After the first call, which measures the blindness too, `entries` may give another K than the mean.
+        """
+        mean = self._mean
+        if self._reduction is None:
+            return self._solve_beside_known(loads)
+        matrix = mean.matrix if entries is None else SparseRows(mean.operator.pattern, entries / mean.scale)
+        found, reached = self._iterate(matrix, loads, self._reduction)
         if not reached and mean.dtype != np.float64:
             mean.dtype = np.float64
             return self.solve(loads, entries)
-        return np.multiply(found, sizes / mean.scale, out=found)
+        return np.divide(found, mean.scale, out=found)
 
-    def _sizes(self, loads: Array) -> Array:
-        sizes = np.sqrt(self._mean.operator.group.sum(np.einsum("ij,ij->j", loads, loads)))
-        return np.where(sizes > 0, sizes, 1.0)
-
-    def _iterate(self, matrix: SparseRows, residual: Array) -> tuple[Array, bool]:
+    def _solve_beside_known(self, loads: Array) -> Array:
         mean, operator = self._mean, self._mean.operator
+        known = np.column_stack([self.diagonal, self.diagonal])
+        mean.matrix.multiply(np.ones((operator.halo.extent, 2)), known)
+        known[:, 1] = self.diagonal
+        self._reduction = _REDUCTIONS[0]
+        found, _ = self._iterate(mean.matrix, np.hstack([known, loads]), self._reduction)
+        if self._accepts(found):
+            return found[:, 2:] / mean.scale
+        while not self._calibrate(known) and mean.strengthen():
+            pass
+        return self.solve(loads)
+
+    def _calibrate(self, known: Array) -> bool:
+        for self._reduction in _REDUCTIONS[1:]:
+            if self._reduction < _BEYOND_SINGLE:
+                self._mean.dtype = np.float64
+            found, reached = self._iterate(self._mean.matrix, known, self._reduction)
+            if self._accepts(found) or (not reached and self._mean.dtype == np.float64):
+                break
+        return self.is_trusted
+
+    def _accepts(self, found: Array) -> bool:
+        self.rounding = _ROW_ROUNDING * found[:, 1]
+        self.is_trusted = self._mean.operator.group.max(np.abs(found[:, 0] - 1).max(initial=0)) < _ENOUGH
+        return self.is_trusted
+
+    def _iterate(self, matrix: SparseRows, loads: Array, reduction: float) -> tuple[Array, bool]:
+        """Columns are scaled alike, since one Krylov method serves them all."""
+        mean, operator = self._mean, self._mean.operator
+        sizes = np.sqrt(operator.group.sum(np.einsum("ij,ij->j", loads, loads)))
+        sizes[sizes == 0] = 1.0
+        residual = np.divide(loads, sizes, order="C")
 
         def precondition(b: Array, x: Array) -> None:
             mean.precondition(b, x)
@@ -99,9 +108,10 @@ class MeanSolver:
             _RESTART,
         )
         found = allocate(operator.rows, residual.shape[1])
-        target = self._reduction * solver.norm(residual)
-        steps = round(_STEPS_PER_DIGIT * (1 - math.log10(self._reduction)))
+        target = reduction * solver.norm(residual)
+        steps = round(_STEPS_PER_DIGIT * (1 - math.log10(reduction)))
         try:
-            return found, solver.improve(found, residual, target, steps) <= target
+            reached = solver.improve(found, residual, target, steps) <= target
         except NotDefinite:  # by rounding, where the contrast nears its limit
-            return found, False
+            reached = False
+        return np.multiply(found, sizes, out=found), reached

@@ -71,6 +71,7 @@ class Statistics:
             solution.y[: problem.rows],
             problem.boundary_values(chaos),
         )
+        self.solution = solution
         free, fixed = moments(self._y, solution.z), moments(self._data.y, self._data.z)
         self.mean, self.std = np.append(free[0], fixed[0]), np.sqrt(np.append(free[1], fixed[1]))
         self.outputs = linear_outputs(problem, self.mean, self._group)
@@ -88,6 +89,9 @@ class Statistics:
             floors, stds=np.append(self._group.max(self.std.max(initial=0)), self.output_stds)
         )
         self._laws = [variable.distribution for variable in problem.variables]
+
+    def column_lengths(self) -> Array:
+        return np.sqrt(self._group.sum(np.einsum("ij,ij->j", self._y, self._y)))
 
     def mean_weights(self) -> Array:
         """(rows, outputs): the weights of each output, at the expectation of its factors."""

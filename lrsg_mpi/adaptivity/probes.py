@@ -8,6 +8,8 @@ import numpy as np
 from lrsg_mpi.adaptivity.couplings import Couplings
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.linalg.bases import random_complement
+from lrsg_mpi.linalg.blocks import add_product, allocate
+from lrsg_mpi.linalg.kronecker import KroneckerOperator
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,14 @@ class Probes:
     def from_arrays(cls, arrays: list[Array]) -> "Probes":
         couplings, loads, ends = arrays
         return cls(couplings, loads, slice(*ends[:2]), slice(*ends[2:]))
+
+
+def residual_along(operator: KroneckerOperator, y: Array, couplings: Array, loads: Array) -> Array:
+    """`R Omega`, from the `couplings` and `loads` of some probes. Collective."""
+    residuals = allocate(operator.rows, loads.shape[1])
+    add_product(residuals, operator.rhs.y, loads)
+    operator.add_coupled(residuals, y, -couplings)
+    return residuals
 
 
 def span_of(z: Array, outputs: Array) -> Array:

@@ -41,7 +41,7 @@ class Stage:
     @property
     def missing(self) -> float:
         """About the squared error of single realisations, in the measure of the accuracy."""
-        return float(self.squares.sum() / max(self.margin.coverage, 0.05))
+        return float(self.squares.sum() / self.margin.coverage)
 
 
 class Reference:

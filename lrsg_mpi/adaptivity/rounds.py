@@ -83,6 +83,8 @@ class Round:
             chaos, values = found.outlook.shapes()
             return [values] if chaos is None else [values, chaos.indices]
 
+        if found.shapes is not None:
+            return ErrorModel(total.nodal, quantities, *found.shapes)
         values, *indices = group.decide(shapes)
         return ErrorModel(
             total.nodal, quantities, Chaos(problem.variables, *indices) if indices else None, values

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from lrsg_mpi.adaptivity.mean_solves import MeanSolver
-from lrsg_mpi.adaptivity.probes import Probes
+from lrsg_mpi.adaptivity.probes import Probes, residual_along
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.backends.group import Group
-from lrsg_mpi.linalg.blocks import add_product, allocate, pieces
+from lrsg_mpi.linalg.blocks import add_product, pieces
 from lrsg_mpi.linalg.kronecker import KroneckerOperator
 from lrsg_mpi.linalg.lowrank import LowRank
 
@@ -40,13 +40,10 @@ def find_subspace(
     solution: LowRank,
     probes: Probes,
     adjoints: Array,
-    kept: int,
 ) -> Subspace:
-    """From the first `kept` columns of y, the sketch of the error, and the solutions for `adjoints`."""
-    group, rows, count = operator.group, operator.rows, probes.loads.shape[1]
-    residuals = allocate(rows, count)
-    add_product(residuals, operator.rhs.y, probes.loads)
-    operator.add_coupled(residuals, solution.y, -probes.couplings)
+    """From y, the sketch of the error, and the solutions for `adjoints`."""
+    group, rows = operator.group, operator.rows
+    residuals = residual_along(operator, solution.y, probes.couplings, probes.loads)
     found = solver.solve(np.hstack([residuals, adjoints]) if adjoints.size else residuals)
     del residuals
 
@@ -56,7 +53,7 @@ def find_subspace(
             total += left[piece].T @ (right[piece] * solver.diagonal[piece, None])
         return group.sum(total)
 
-    old = solution.y[:rows, :kept]
+    old = solution.y[:rows]
     to_old = _whitening(inner(old, old), group)
     new = found.copy()
     for _ in range(2):
@@ -67,7 +64,10 @@ def find_subspace(
     to_v = _whitening(inner(v, v), group)
     v = v @ to_v
     rotation = np.zeros((solution.rank + new.shape[1], v.shape[1]))
-    rotation[:kept], rotation[solution.rank :] = to_old @ to_v[: to_old.shape[1]], to_v[to_old.shape[1] :]
+    rotation[: solution.rank], rotation[solution.rank :] = (
+        to_old @ to_v[: to_old.shape[1]],
+        to_v[to_old.shape[1] :],
+    )
     projected = [operator.project(v, block) for block in (solution.y, new) if block.shape[1] and v.shape[1]]
     return Subspace(
         new,
