@@ -38,5 +38,8 @@ def find_name(name: str, known: Iterable[str], kind: str, key: str) -> str:
         raise InputError(f"{key}: the {kind} {name!r} could be {' or '.join(matches)}. Spell it exactly.")
     remedy = f"Use one of: {listing(names)}."
     if len(names) <= 1:
-        remedy += " To name more, add physical groups; Gmsh's format 2.2 loses them under SaveAll."
+        remedy += (
+            " To name more, add physical groups or sets to the mesh (Gmsh's format 2.2 loses them under "
+            "SaveAll), or give a file of tags as mesh.boundaries."
+        )
     raise InputError(f"{key}: the mesh has no {kind} {name!r}.{suggestion(name, names)} {remedy}")

@@ -290,10 +290,19 @@ def test_other_formats_under_these_endings_are_named(tmp_path, name, text, named
 
 def test_a_missing_package_is_named_with_its_extra(tmp_path, monkeypatch):
     packed = write_with_vtk(vtk_grid("plane"), tmp_path / "a.vtu", "SetCompressorTypeToLZ4")
+    meshio_mesh("plane", "tag").write(tmp_path / "a.exo")
     monkeypatch.setitem(sys.modules, "lz4.block", None)
     monkeypatch.setitem(sys.modules, "netCDF4", None)
     for path, package in ((packed, "lz4"), (tmp_path / "a.exo", "netCDF4")):
         assert package in refusal(path) and "lrsg-mpi[meshes]" in refusal(path)
+
+
+@pytest.mark.parametrize("ending", ["inp", "bdf", "mesh", "vtk"])
+def test_a_file_that_ends_before_its_quadrilaterals_is_refused_or_warned_of(tmp_path, ending):
+    text = (EXPORTS / f"plane.{ending}").read_text()
+    start = {"inp": "*ELEMENT, type=CPS4", "bdf": "CQUAD4", "mesh": "Quadrilaterals", "vtk": "\n4 "}[ending]
+    (path := tmp_path / f"a.{ending}").write_text(text[: text.index(start)])
+    assert "CELLS" in refusal(path) if ending == "vtk" else "cut short" in read_grid(path).warnings[0]
 
 
 @pytest.mark.parametrize("ending", ["inp", "bdf", "mesh", "vtk"])

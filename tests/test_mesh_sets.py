@@ -79,6 +79,7 @@ def test_dolfinx_keeps_tags_in_further_grids_or_a_file_without_points(tmp_path, 
         (second if apart else file).tags("facet_tags", SHARED_POINTS, *facets),
     ]
     boundaries = second.write(grids.pop()) if apart else None
+    assert not apart or "only tags" in refusal(boundaries)
     assert_same_mesh(file.write(*grids), model, NUMBERS, boundaries)
     assert_same_mesh(
         file.path, model, ["cell_tags=11", "cell_tags=12", "facet_tags=2", "facet_tags=3"], boundaries
@@ -255,6 +256,12 @@ def test_exodus_blocks_side_sets_and_node_sets(tmp_path, model, form):
     assert_same_mesh(path, model, ["first", "second", "inlet", "end"])
     path.write_bytes(path.read_bytes()[:-40])
     assert "again" in refusal(path)
+
+
+def test_a_side_of_triangles_in_space_that_could_mean_two_edges_is_warned_of(tmp_path):
+    blocks = [("triangle", np.array([[0, 1, 2]]), 1, "")]
+    grid = read_grid(write_exodus(tmp_path / "a.e", np.eye(3) * [1, 1, 0], blocks, {(1, ""): [(1, 3)]}))
+    assert grid.boundaries["1"]["line"].tolist() == [[0, 1]] and "side 3" in grid.warnings[0]
 
 
 @pytest.mark.parametrize(("quad", "offsets"), [("SHELL", (2, 2)), ("QUAD", (2, 0)), ("QUAD", (0, 0))])

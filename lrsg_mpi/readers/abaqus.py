@@ -71,6 +71,8 @@ def read_abaqus(path: Path) -> MeshContent:
         raise InputError("It has no *Node, so it is not an Abaqus mesh. Check the path.")
     content = _Assembly(bodies, model).content
     content.warnings += warnings
+    if name == "element":  # the last keyword
+        content.warn_if_cut_short()
     return content
 
 

@@ -59,6 +59,8 @@ def read_medit(path: Path) -> MeshContent:
                     if of_order(cell_type, 1) != shape[1]:
                         raise refuse_cell_type(f"{keyword} with {rows.shape[1] - 1} nodes")
                     content.add_tags(content.add_block(cell_type, rows[:, :-1] - 1), rows[:, -1])
+    if "end" not in dict(sections):
+        content.warn_if_cut_short()
     _add_vertex_references(content, references)
     return content
 

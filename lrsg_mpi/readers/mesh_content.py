@@ -105,6 +105,18 @@ class MeshContent:
                     f"A {block.cell_type} refers to node {stray[0]} (from 0), of {count:,} nodes. {AGAIN}"
                 )
 
+    def warn_if_cut_short(self) -> None:
+        """For a file with no mark of its end, whose cells come last: lost cells leave their nodes behind."""
+        used = np.zeros(len(self.points), dtype=bool)
+        self.check_nodes(len(used))
+        for block in self.blocks:
+            used[block.nodes] |= block.dim > 1
+        if not used.all():
+            self.warnings.append(
+                f"{np.sum(~used):,} nodes of the mesh are in no cell, and its file has no mark of its end. "
+                "Check that it is not cut short."
+            )
+
     def absorb(self, other: "MeshContent", numbers: Array) -> None:
         """Take over another's cells and groups. `numbers` are those of its nodes here."""
         other.check_nodes(len(numbers))

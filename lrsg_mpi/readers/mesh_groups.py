@@ -17,6 +17,10 @@ _SAMPLED_CELLS = 500  # that tell the order of a block's nodes
 
 
 def grid_of_content(content: MeshContent) -> Grid:
+    if not len(content.points):
+        raise InputError(
+            "It has no nodes. If it holds only tags, give it as boundaries beside the mesh's file."
+        )
     dim = max((block.dim for block in content.blocks if len(block.nodes)), default=0)
     if dim < 2:
         raise InputError(

@@ -104,7 +104,7 @@ def _cards(path: Path, names: dict[str, str]) -> list[_Card]:
             continue
         head, fields = _fields(line)
         if head.upper().startswith("ENDDATA"):
-            return cards
+            return [*cards, _Card(number, "ENDDATA", [])]
         if head and head[0] not in "+*":
             # meshio writes CTETRA_ for a CTETRA of second order.
             cards.append(_Card(number, head.rstrip("*_ ").upper(), fields))
@@ -145,6 +145,8 @@ def read_nastran(path: Path) -> MeshContent:
             elif card.name != "SET3" or card.fields[1].upper() == "GRID":
                 listed = card.fields[1:5:3] if card.name == "SPC" else card.fields[2:]
                 content.add_node_set(name, _listed(listed, numbers))
+    if not cards["ENDDATA"]:
+        content.warn_if_cut_short()
     if constraints := [name for name in _CONSTRAINTS if cards[name]]:
         content.warnings.append(
             f"The mesh file's {' and '.join(constraints)} cards are ignored: only shared nodes join cells."

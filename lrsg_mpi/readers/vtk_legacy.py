@@ -11,6 +11,8 @@ from urllib.parse import unquote_to_bytes
 import numpy as np
 
 from lrsg_mpi.arrays import Array
+from lrsg_mpi.backends.group import Group
+from lrsg_mpi.backends.memory import require_memory
 from lrsg_mpi.errors import InputError
 from lrsg_mpi.readers import vtk_cells
 from lrsg_mpi.readers.mesh_content import MeshContent
@@ -33,7 +35,7 @@ _HEAD = re.compile(rb"\s*# *vtk[^\n]*\n[^\n]*\n\s*(ascii|binary)\b", re.IGNORECA
 _LINE = re.compile(rb"\s*([^\n]*)\n?")
 _NEXT_KEYWORD = re.compile(rb"\n[ \t]*(?!(?:nan|inf|infinity)\s)[^-+.\d\s]", re.IGNORECASE)
 _METADATA_END = re.compile(rb"\n[ \t\r]*\n|\Z")
-_MOST_POINTS = 2**28  # of a lattice, which a few bytes can ask for
+_BYTES_PER_LATTICE_POINT = 1000  # until the mesh is checked; a few bytes of a file can ask for any number
 
 
 class _Stream:
@@ -182,8 +184,10 @@ def read_legacy_vtk(path: Path) -> MeshContent:
     with reading("list of points or cells"):
         if "dimensions" in dataset.geometry:
             counts = whole_numbers(dataset.geometry["dimensions"]).tolist()
-            if min(counts) < 1 or math.prod(counts) > _MOST_POINTS:
-                raise ValueError(f"DIMENSIONS must be positive and give at most {_MOST_POINTS:,} points")
+            if min(counts) < 1:
+                raise ValueError("DIMENSIONS must be positive")
+            needed = _BYTES_PER_LATTICE_POINT * math.prod(counts)
+            require_memory(Group(), needed, "Its lattice", "Save a coarser one.")
             content, lists = MeshContent(dataset.lattice_points(counts)), [_lattice_cells(counts)]
         else:
             content = MeshContent(dataset.geometry["points"].reshape(-1, 3))
