@@ -7,6 +7,8 @@ input and its traceback in FOLDER, and the run goes on. A hang or a crash ends i
 """
 
 import io
+import random
+import re
 import resource
 import sys
 import traceback
@@ -27,6 +29,9 @@ with atheris.instrument_imports(include=["lrsg_mpi.readers", "lrsg_mpi.expressio
     from lrsg_mpi.readers.parameter_csv import read_parameters
 
 MEMORY_BYTES = 3 * 2**30
+EXTREMES = [
+    str(n).encode() for n in (0, 1, -1, 0.5, 2**31 - 1, 2**63 - 1, 10**20, 1e308, 1e-320, "nan", "inf")
+]
 MESHES = Path(__file__).parents[1] / "meshes"
 
 
@@ -64,6 +69,14 @@ def deck_seeds(ending):
     return [cae_deck("plane2", "1, 2, 0\n0, 0, 0, 0, 0, 1, 30").encode(), cae_deck("pyramids").encode()]
 
 
+def exodus_seeds(folder):
+    from test_mesh_sets import solid_blocks, write_exodus
+
+    for model in ("plane2", "pyramids"):
+        sides, nodes = {(1, "side"): [(1, 2)]}, {(2, "end"): [1, 2]}
+        yield write_exodus(folder / "a.exo", *solid_blocks(model), sides, nodes).read_bytes()
+
+
 def market_seeds():
     for matrix in (np.eye(3), sp.coo_matrix([[1.5, 2], [0, 3]]), sp.coo_matrix([[0, 2], [-2, 0]])):
         scipy.io.mmwrite(stream := io.BytesIO(), matrix)
@@ -91,11 +104,30 @@ READERS = {
     "bdf": (read_grid, lambda folder: stored("bdf") + deck_seeds("bdf")),
     "mesh": (read_grid, lambda folder: stored("mesh")),
     "med": (read_grid, lambda folder: stored("med")),
+    "exo": (read_grid, exodus_seeds),
     "mtx": (lambda path: load_matrix("K", path), lambda folder: market_seeds()),
     "petsc": (lambda path: load_matrix("K", path), lambda folder: petsc_seeds()),
     "csv": (lambda path: read_parameters(path, ["a", "b"]), lambda folder: CSV),
     "expression": (evaluate, lambda folder: FORMULAS),
 }
+
+
+def mutate(data, most_bytes, seed):
+    """Besides changing bytes, keep the syntax sound: make a number extreme, or drop or repeat a line."""
+    choose = random.Random(seed)
+    numbers, lines = list(re.finditer(rb"-?\d+\.?\d*", data)), data.splitlines(keepends=True)
+    way = choose.random()
+    if way < 0.4 and numbers:
+        start, end = choose.choice(numbers).span()
+        data = data[:start] + choose.choice(EXTREMES) + data[end:]
+    elif way < 0.6 and lines:
+        lines[choose.randrange(len(lines))] = choose.choice(
+            [b"", choose.choice(lines), choose.choice(lines) * 2]
+        )
+        data = b"".join(lines)
+    else:
+        data = atheris.Mutate(data, most_bytes)
+    return data[:most_bytes]
 
 
 def main(name, folder, seconds="120"):
@@ -124,7 +156,7 @@ def main(name, folder, seconds="120"):
             fault.with_suffix(".txt").write_text(traceback.format_exc())
 
     options = [f"-max_total_time={seconds}", "-timeout=30", f"-artifact_prefix={folder}/{name}-"]
-    atheris.Setup([sys.argv[0], str(corpus), *options], attempt)
+    atheris.Setup([sys.argv[0], str(corpus), *options], attempt, custom_mutator=mutate)
     atheris.Fuzz()
 
 
