@@ -16,7 +16,7 @@ from lrsg_mpi.results import statistics
 from lrsg_mpi.results.error_model import ErrorModel
 from lrsg_mpi.results.error_shape import ErrorShape
 from lrsg_mpi.results.json_summary import json_summary
-from lrsg_mpi.results.outputs import quantities_of
+from lrsg_mpi.results.outputs import DEFAULT_AIM, quantities_of, with_sampling_misses
 from lrsg_mpi.results.parameters import draw, group_mask, parameter_rows, require_chaos
 from lrsg_mpi.results.quantity import Quantity
 from lrsg_mpi.results.result import NodalRows, Result
@@ -60,6 +60,8 @@ class Solution:
         error_model: ErrorModel | None = None,
     ) -> None:
         """Not for users. Collective. `terms` is needed only without a chaos."""
+        accuracy = summary.accuracy or DEFAULT_AIM
+        quantities = quantities_of(outputs, LowRank(y, z), chaos, group, error_model, accuracy)
         result = Result(
             rows=NodalRows(np.asarray(nodes, dtype=np.int64), y, error_model.nodal if error_model else None),
             z=z,
@@ -67,8 +69,8 @@ class Solution:
             group=group,
             chaos=chaos,
             terms=terms if chaos is None else len(chaos.variables),
-            summary=summary,
-            quantities=quantities_of(outputs, LowRank(y, z), chaos, group, error_model),
+            summary=with_sampling_misses(summary, quantities),
+            quantities=quantities,
             error_shape=ErrorShape.of(error_model),
             record_source=record,
         )

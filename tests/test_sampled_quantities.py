@@ -11,6 +11,7 @@ from result_support import chaos_of, circle_solution, linear_solution, solution_
 from lrsg_mpi import InputError, Uniform, load
 from lrsg_mpi.cli.main import main
 from lrsg_mpi.problems.discretisation import ExtremeOutput, FormulaOutput, LinearOutput, Separated
+from lrsg_mpi.results import sampled
 from lrsg_mpi.results.error_model import ErrorModel, ValueErrors
 from lrsg_mpi.stochastic.chaos import Chaos, Variable
 from lrsg_mpi.stochastic.distributions import Lognormal
@@ -73,6 +74,24 @@ def test_errors_of_nodes_and_operands_carry_over():
     assert 0.01 < quantities["peak"].mean_error < 0.02 < quantities["gap"].mean_error < 0.04
     assert quantities["scaled"].mean_error == pytest.approx(1.5 * 0.02, rel=0.01)
     assert two_nodes(OUTPUTS).quantities["gap"].mean_error is None
+
+
+def test_the_points_follow_the_accuracy_or_the_status_says_why_not():
+    coarse, fine = (
+        two_nodes({"peak": OUTPUTS["peak"]}, error_model=exact_model(), accuracy=accuracy)
+        for accuracy in (None, 2e-5)
+    )
+    peak = fine.quantities["peak"]
+    assert (
+        abs(peak.std() - 18**-0.5) < peak.std_error < 2e-5 * peak.std() < coarse.quantities["peak"].std_error
+    )
+    assert fine.converged and coarse.converged
+
+
+def test_an_expression_without_a_variance_is_not_passed_as_accurate(monkeypatch):
+    monkeypatch.setattr(sampled, "_MOST_WORK", 1e7)
+    solution = two_nodes({"pole": FormulaOutput("1 / (a - 0.3)")})
+    assert solution.status == "inaccurate" and "'pole' is not linear" in solution.reason
 
 
 def test_two_solutions_differ_without_noise():

@@ -88,6 +88,8 @@ def _storage(summary: dict[str, Any]) -> str:
 
 
 def _leaders(summary: dict[str, Any], quantity: dict[str, Any]) -> str:
+    if (quantity["std"] or 0) <= (quantity["std_error"] or 0):
+        return "-"  # they would be the error's
     shares = list(zip(summary["variables"], quantity["sobol_total"] or [], strict=False))
     if shares and 1 < summary["field_modes"] < len(shares):
         shares[: summary["field_modes"]] = [("the field", quantity["sobol_field"]["total"])]
@@ -139,6 +141,11 @@ def _errors(summary: dict[str, Any]) -> str:
         text += f" (asked: {_share(summary['accuracy'])})"
     if total and causes:
         text += f", most from {_CAUSES[max(causes, key=causes.__getitem__)]}"
+    sampling = max(
+        (quantity["sampling_error"] or 0 for quantity in summary["quantities"].values()), default=0
+    )
+    if sampling > total:
+        text += f"; sampling adds up to {_share(sampling)} to those marked *"
     if left_out is not None:
         text += f"; more modes of the field would add {_share(left_out)}"
     return text if "mesh" in causes else f"{text}; the mesh's error is not included"

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from lrsg_mpi.results.quantity import Quantity
+from lrsg_mpi.results.quantity import Quantity, sampling_share
 from lrsg_mpi.results.result import Result
 
 
@@ -32,6 +32,7 @@ def _describe(quantity: Quantity, result: Result) -> dict[str, Any]:
         "std_error": quantity.std_error,
         "unit": quantity.unit,
         "sampled": quantity.sampled,
+        "sampling_error": sampling_share(quantity),
         "sobol_first": quantity.sobol_first() if known else None,
         "sobol_total": quantity.sobol_total() if known else None,
         "sobol_field": shares,

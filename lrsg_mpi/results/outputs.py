@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import astuple
+from dataclasses import astuple, replace
 
 import numpy as np
 
@@ -11,16 +11,21 @@ from lrsg_mpi.backends.group import Group
 from lrsg_mpi.errors import InputError
 from lrsg_mpi.linalg.lowrank import LowRank
 from lrsg_mpi.problems.discretisation import ExtremeOutput, FormulaOutput, LinearOutput, Output
-from lrsg_mpi.results.error_model import ErrorModel, ValueErrors
+from lrsg_mpi.results.error_model import NOISE, ErrorModel, ValueErrors
 from lrsg_mpi.results.error_shape import ErrorShape
 from lrsg_mpi.results.extremes import candidates_of
 from lrsg_mpi.results.parameters import require_chaos
-from lrsg_mpi.results.quantity import Quantity, Traits
+from lrsg_mpi.results.quantity import Quantity, Traits, sampling_share
 from lrsg_mpi.results.responses import Extreme, Formula, Polynomial, Response, formula_of, formula_values
-from lrsg_mpi.results.sampled import Moments, Sampling, fixed_rows, sample_moments
+from lrsg_mpi.results.sampled import Moments, Sampling, fixed_rows, refined, sample_moments
+from lrsg_mpi.results.summary import Summary
 from lrsg_mpi.results.surrogate import Surrogate
+from lrsg_mpi.status import Status
 from lrsg_mpi.stochastic.chaos import Chaos
 
+# A finer accuracy is asked for the sake of tails and realisations, which this sampling does not enter.
+_FINEST_SAMPLING = 3e-4
+DEFAULT_AIM = 0.01  # of the sampling, where no accuracy was asked
 _EXACT = ValueErrors(0.0, 0.0, 0.0)
 
 
@@ -57,10 +62,15 @@ class _Builder:
     """Builds quantities in their order, since a formula needs those before it."""
 
     def __init__(
-        self, solution: LowRank, chaos: Chaos | None, group: Group, model: ErrorModel | None
+        self,
+        solution: LowRank,
+        chaos: Chaos | None,
+        group: Group,
+        model: ErrorModel | None,
+        accuracy: float | None,
     ) -> None:
         self.y, self.z, self.chaos, self.group, self.model = solution.y, solution.z, chaos, group, model
-        self.shape = ErrorShape.of(model)
+        self.shape, self.accuracy = ErrorShape.of(model), accuracy
         self.responses: dict[str, Response] = {}
         self.errors: dict[str, ValueErrors] = {}  # of the surrogate, without the sampling's
 
@@ -78,8 +88,22 @@ class _Builder:
             sampling, coefficients, derived = self._formula(output, chaos)
         self.responses[name] = sampling.response
         self.errors[name] = ValueErrors(*np.maximum(given or _EXACT, derived).tolist())
+        if self.accuracy is not None:
+            sampling = self._refined(sampling, coefficients, chaos, self.errors[name], self.accuracy)
+            coefficients[0] = sampling.moments.mean
         errors = self.errors[name] if self.model else None
         return Quantity(name, coefficients, chaos, Traits(output.unit, errors, self.shape, sampling))
+
+    def _refined(
+        self, sampling: Sampling, coefficients: Array, chaos: Chaos, errors: ValueErrors, accuracy: float
+    ) -> Sampling:
+        """The sampling may take what the surrogate leaves of the accuracy, and need not be far below it."""
+        response, moments, taken = sampling.response, sampling.moments, max(errors.mean, errors.std)
+        aim = max(accuracy * moments.std - taken, taken / 4, NOISE * abs(moments.mean))
+        (numbers,) = self.group.decide(
+            lambda: [np.array(astuple(refined(response, chaos, moments, coefficients, aim)))]
+        )
+        return Sampling(response, Moments(*numbers.tolist()))
 
     def _extreme(self, name: str, output: ExtremeOutput, chaos: Chaos) -> tuple[Sampling, Array, ValueErrors]:
         if not self.group.any(output.chosen.any()):
@@ -127,10 +151,30 @@ def quantities_of(
     chaos: Chaos | None,
     group: Group,
     error_model: ErrorModel | None = None,
+    accuracy: float | None = None,
 ) -> dict[str, Quantity]:
     """`solution.y` has a row for each local node. Collective.
 
     An extreme or a formula gets at least the errors that follow from those of its nodes or its operands.
+    It is sampled at fixed points, and at more where the `accuracy` needs them.
     """
-    builder = _Builder(solution, chaos, group, error_model)
+    builder = _Builder(solution, chaos, group, error_model, accuracy)
     return {name: builder.quantity(name, output) for name, output in outputs.items()}
+
+
+def with_sampling_misses(summary: Summary, quantities: Mapping[str, Quantity]) -> Summary:
+    """The summary, told of each quantity whose sampling alone misses the accuracy."""
+    aim = summary.accuracy or DEFAULT_AIM
+    fatal = max(aim, _FINEST_SAMPLING) if summary.accuracy else 10 * aim
+    for name, quantity in quantities.items():
+        if (share := sampling_share(quantity)) > aim:
+            sentence = (
+                f"The quantity {name!r} is not linear, and sampling it leaves an error of {share:.1g} of its "
+                f"standard deviation, over {aim:g}. If it has a heavy tail, as "
+                "where a divisor nears 0, use its quantiles instead; else ask for less accuracy."
+            )
+            if summary.status == Status.CONVERGED and share > fatal:
+                summary = replace(summary, status=Status.INACCURATE, reason=sentence)
+            else:
+                summary = replace(summary, warnings=(*summary.warnings, sentence))
+    return summary

@@ -14,7 +14,7 @@ from lrsg_mpi.arrays import Array
 from lrsg_mpi.checks import whole_number
 from lrsg_mpi.errors import InputError
 from lrsg_mpi.results import estimates, sampled, statistics
-from lrsg_mpi.results.error_model import ROUNDING_FLOOR, ValueErrors
+from lrsg_mpi.results.error_model import NOISE, ROUNDING_FLOOR, ValueErrors
 from lrsg_mpi.results.error_shape import ErrorShape
 from lrsg_mpi.results.estimates import Bracket, Estimate
 from lrsg_mpi.results.parameters import MAX_SAMPLES, draw, group_mask, parameter_rows, require_chaos
@@ -212,6 +212,15 @@ class Quantity:
 
 def traits_of(quantity: Quantity) -> Traits:
     return quantity._traits
+
+
+def sampling_share(quantity: Quantity) -> float:
+    """The sampling's error over the standard deviation; 0 if that is itself no more than an error."""
+    sampling, errors = quantity._sampling, quantity._traits.errors
+    noise = max(errors.std if errors else 0.0, NOISE * abs(quantity.mean()))
+    if sampling is None or not sampling.moments.std > 3 * noise:
+        return 0.0
+    return max(sampling.moments.mean_error, sampling.moments.std_error) / sampling.moments.std
 
 
 def is_expanded_in(quantity: Quantity, chaos: Chaos | None) -> bool:

@@ -18,6 +18,7 @@ from lrsg_mpi.results.row_blocks import blocks
 @dataclass(eq=False)
 class Polynomial:
     coefficients: Array
+    work = 0  # of a call for one sample, in values of a polynomial
 
     @property
     def inputs(self) -> Array:
@@ -35,6 +36,10 @@ class Extreme:
     candidates: Array
     largest: bool
 
+    @property
+    def work(self) -> int:
+        return self.candidates.size // 16 + len(self.candidates)
+
     def __call__(self, values: Array, rows: Array) -> Array:
         found = np.empty(len(values))
         for part in blocks(len(values), 8 * len(self.candidates), 64):
@@ -51,6 +56,10 @@ class Formula:
     operands: dict[str, "Response"]
     columns: dict[str, int]
     n_xi: int
+
+    @property
+    def work(self) -> int:
+        return sum(part.work for part in self.operands.values())
 
     @cached_property
     def inputs(self) -> Array:

@@ -20,6 +20,8 @@ from lrsg_mpi.results.surrogate import Surrogate
 from lrsg_mpi.stochastic.chaos import Chaos, Variable
 
 _SEED = 1
+_MOST_WORK = 1e9  # of one pass of `refined`, in values of a polynomial: some seconds
+_WORK_OF_A_VARIABLE = 15  # to draw it, in that unit
 _SAFETY = 2.0  # times the 95% interval: with fixed points, an unlucky one would miss in every run
 
 
@@ -71,14 +73,33 @@ def sample_moments(response: Response, chaos: Chaos, input_values: Array) -> tup
     if np.ptp(values) <= statistics.ROUNDING * abs(values[0]):
         return Moments(float(values[0]), 0.0, 0.0, 0.0), values[0] * np.eye(1, chaos.size)[0]
     control, fit = _fitted(response.inputs, input_values, values)
-    mean = control[0]
-    excess = (values - mean) ** 2 - (fit - mean) ** 2
-    std = math.sqrt(max(control[1:] @ control[1:] + excess.mean(), 0.0))
-    mean_error, variance_error = (_SAFETY * scatter_of(x)[1] for x in (values - fit, excess))
-    std_error = math.sqrt(std**2 + variance_error) - std
-    projection = control + Surrogate(chaos).averages(values - fit, rows)
-    projection[0] = mean
-    return Moments(float(mean), std, float(mean_error), std_error), projection
+    fit_variance = control[1:] @ control[1:]
+    control[1:] += Surrogate(chaos).averages(values - fit, rows)[1:]
+    moments = _moments(np.stack([values, fit]) - control[0], control[0], fit_variance)
+    return moments, control
+
+
+def _moments(pair: Array, mean: float, variance: float) -> Moments:
+    """From interleaved samples of the quantity and of a control with these moments, less that mean."""
+    difference, excess = pair[0] - pair[1], pair[0] ** 2 - pair[1] ** 2
+    shift = float(difference.mean())
+    std = math.sqrt(max(variance + excess.mean() - shift**2, 0.0))
+    mean_error, variance_error = (_SAFETY * scatter_of(x)[1] for x in (difference, excess))
+    return Moments(float(mean) + shift, std, mean_error, math.sqrt(std**2 + variance_error) - std)
+
+
+def refined(response: Response, chaos: Chaos, moments: Moments, projection: Array, aim: float) -> Moments:
+    """The moments from more points, until their errors are under `aim` or the points would take too long."""
+    count = points_per_scrambling(len(chaos.variables))
+    work = chaos.size + _WORK_OF_A_VARIABLE * (len(chaos.variables) + 1) + response.work
+    while max(moments.mean_error, moments.std_error) > aim and 4 * SCRAMBLINGS * count * work <= _MOST_WORK:
+        count *= 4
+        parts = (sobol_rows(chaos.variables, count, _SEED, number) for number in range(SCRAMBLINGS))
+        pair = np.stack([_controlled(response, projection, chaos, rows) for rows in parts], axis=2)
+        if not np.abs(pair).max() < 1e150:
+            return Moments(*[math.nan] * 4)
+        moments = _moments(pair.reshape(2, -1), projection[0], projection[1:] @ projection[1:])
+    return moments
 
 
 def _controlled(response: Response, projection: Array, chaos: Chaos, rows: Array) -> Array:

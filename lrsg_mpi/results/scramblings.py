@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from lrsg_mpi.arrays import Array
+from lrsg_mpi.results.error_model import NOISE
 from lrsg_mpi.results.estimates import Estimate
 from lrsg_mpi.results.parameters import sobol_rows
 from lrsg_mpi.stochastic.chaos import Variable
@@ -41,6 +42,7 @@ def scrambled_moments(values: Array, noise: Array) -> tuple[Estimate, Estimate]:
     if not kept.any():
         return Estimate(*[math.nan] * 4), Estimate(*[math.nan] * 4)
     mean, floor = float(values[kept].mean()), math.sqrt(np.mean(np.nan_to_num(noise[kept]) ** 2))
+    floor += NOISE * abs(mean)
     error, reach = scatter_of(values - mean, kept)
     squares = np.square(values - mean)
     variance = float(squares[kept].mean()) + np.nan_to_num(error) ** 2  # the mean was fitted to the samples
