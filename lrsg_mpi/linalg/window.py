@@ -10,7 +10,9 @@ from lrsg_mpi.linalg.blocks import allocate, in_panels
 from lrsg_mpi.linalg.sparse import Pattern
 
 _WINDOW_BYTES = 2**28  # a band that needs more has some of its rows formed again
-_SERVED_SHARE = 0.9  # of the pieces, which find all their old rows; the rest may reach far back
+# A row that is formed again ages the others, so a ring that is too small stays so. It is made to hold the
+# oldest row needed, unless that is this many times as old as most, as across a periodic boundary.
+_OUTLIER = 4
 
 
 class Window:
@@ -25,7 +27,7 @@ class Window:
         needed, ages = np.empty((2, len(slices)), dtype=np.int64)
         measure_reuse(bounds, pattern.indices, np.full((len(y), 2), -1), needed, ages)
         self._most = int(needed.max())
-        band = int(np.sort(ages)[int(_SERVED_SHARE * len(ages))])
+        band = int(min(ages.max(), _OUTLIER * np.sort(ages)[len(ages) // 2]))
         self.capacity = self._most + min(band, _WINDOW_BYTES // (8 * LANES * len(self._panels)))
         self.block = allocate(len(self._panels) * self.capacity, LANES)
         self.slots = np.empty(len(pattern.indices), dtype=np.uint32)  # of each entry's row
