@@ -52,7 +52,7 @@ def test_exact_residual(case):
     residual = operator.relative_residual(solution)
     assert residual == pytest.approx(np.linalg.norm(rhs - image) / np.linalg.norm(rhs), rel=1e-12)
     full = np.empty_like(image)
-    operator.chaos_rows.apply(solution.y @ solution.z.T, full)
+    operator.apply_to_whole(solution.y @ solution.z.T, full)
     assert np.allclose(full, image)
 
 

@@ -49,7 +49,8 @@ def spatial_complement(basis: Array, candidates: Array, group: Group) -> Array:
     lengths = np.sqrt(group.sum(np.einsum("ij,ij->j", candidates, candidates)))
     candidates = candidates / np.where(lengths > 0, lengths, 1)
     for smallest in (1e-22, 1e-2):
-        candidates = candidates - basis @ group.sum(basis.T @ candidates)
+        if basis.shape[1]:
+            candidates -= basis @ group.sum(basis.T @ candidates)
         candidates = candidates @ _whitening(group.sum(candidates.T @ candidates), smallest, group)
     return candidates
 

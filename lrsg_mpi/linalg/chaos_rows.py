@@ -68,10 +68,10 @@ class ChaosRows:
     def _products(self, indptr: Array, slots: Array, u: Array, chunk_rows: int, out: Array) -> None:
         chaos_products(indptr, slots, self._values, u, chunk_rows, *self._tables, *self._work, out)
 
-    def apply(self, u: Array, out: Array) -> None:
-        """The operator on a full block. Collective."""
-        self._pattern.halo.exchange(u)
-        self._products(self._pattern.indptr, self._pattern.indices, u, 0, out)
+    def apply(self, u: Array, out: Array, rows: slice) -> None:
+        """These `rows` of the operator on a whole block, whose ghost rows are fresh."""
+        indptr = self._pattern.indptr[rows.start : rows.stop + 1]
+        self._products(indptr, self._pattern.indices, u, 0, out[rows])
 
     def of_factors(self, y: Array, z: Array, dtype: DTypeLike = np.float64) -> Iterator[Array]:
         """The operator on `y z^T`, in the slices of `row_pieces`. y has its ghost rows; blocks are reused."""

@@ -145,6 +145,13 @@ class KroneckerOperator:
             total += test[piece].T @ products
         return total.reshape(test.shape[1], self.terms, y.shape[1]).transpose(1, 0, 2)
 
+    def apply_to_whole(self, u: Array, out: Array) -> None:
+        """`out = A(u)` for a block with all n_xi columns and room for ghost rows."""
+        self.halo.exchange(u)
+        for piece in row_pieces(self.rows, self.n_xi):
+            self.chaos_rows.apply(u, out, piece)
+            self.pulse(piece.stop / self.rows)
+
     def image(self, x: LowRank, dtype: DTypeLike = np.float64) -> Pieces:
         """Rows of `A(x)`, in the slices of `row_pieces`: computed in double, and rounded to `dtype`."""
         rows = self.chaos_rows.of_factors(self.with_ghosts(x.y), x.z, dtype)

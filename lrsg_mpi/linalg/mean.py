@@ -50,6 +50,7 @@ class MeanProblem:
         self._resemblance: tuple[Array, Array] | None = None  # the K_l, and each one's share of the mean
         self.dtype: DTypeLike = np.float32
         self.fallback = ""  # what replaced the default preconditioner
+        self.is_tried = False  # whether a solve has shown that the preconditioner works, or replaced it
         self._anisotropic = False
         self._cycles: dict[DTypeLike, VCycle] = {}
         self._panels = Workspace(operator.halo.extent, self.dtype)

@@ -1,89 +1,116 @@
-"""The coarse stage: rank 0 finds the stochastic basis Z_c by PGD on a small system."""
+"""The coarse stage: rank 0 finds the stochastic basis Z_c on a small system."""
 
-from dataclasses import replace
+import math
 
 import numpy as np
 
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.backends.serial import SerialBackend
-from lrsg_mpi.linalg.bases import with_orthonormal_z
+from lrsg_mpi.linalg.bases import complement, with_orthonormal_z
+from lrsg_mpi.linalg.blocks import allocate
 from lrsg_mpi.linalg.kronecker import KroneckerOperator
 from lrsg_mpi.linalg.lowrank import LowRank
 from lrsg_mpi.linalg.mean import DirectMeanProblem, MeanProblem
-from lrsg_mpi.linalg.sparse import SparseRows
-from lrsg_mpi.linalg.system import KroneckerSystem, merge_patterns
+from lrsg_mpi.linalg.system import KroneckerSystem
 from lrsg_mpi.solvers.compression import smallest_rank, sort_columns
+from lrsg_mpi.solvers.full import full_residual, full_solver
 from lrsg_mpi.solvers.pgd import PAIRS_PER_UPDATE, Pgd, rounds
 from lrsg_mpi.solvers.task import Task
 
-_AMG_ROWS = 2500  # the first AMG level this small serves as the coarse grid
 _SMALLEST_TOL = 1e-11  # PGD's solves round at about this
-_REACHED = 0.6  # the share of the tolerance that PGD goes to; the rest is spent on cutting the basis
+_REACHED = 0.6  # the share of the tolerance that the solve goes to; the rest is spent on cutting the basis
+_GROWTH_PER_DIGIT = 0.4  # of the rank, in one block: larger blocks need fewer updates, but overshoot
+# Low rank does not pay if, with this share of n_xi, the residual is still this many times the tolerance,
+# and the update problem takes this many steps, as the fine iteration then would.
+_HIGH_RANK, _FAR, _MANY_STEPS = 0.35, 10, 6
+# Solving for all unknowns, in the unit of `Costs`: a direct solve and vector updates for one unknown and
+# step; and the most unknowns, of which CG keeps five copies and GMRES twice its restart.
+_UNKNOWN_COST = 2500
+_MOST_UNKNOWNS = 5e7
+_GRAM_DIGITS = 3e-8  # a Gram matrix resolves singular values down to this share of the largest
 
 
-def coarse_basis(system: KroneckerSystem, tol: float, task: Task) -> Array:
-    """Orthonormal columns, by falling weight, in whose span the whole `system` is solved to `tol`."""
+def coarse_basis(system: KroneckerSystem, tol: float, task: Task, may_give_up: bool) -> Array:
+    """Orthonormal columns, by falling weight, in whose span the whole `system` is solved to `tol`.
+
+    If `may_give_up`, there are none where the rank is so high that the method `full` is faster.
+    """
     operator = KroneckerOperator(system, SerialBackend())
     operator.pulse = task.monitor.pulse
     if not operator.rhs_norm:
-        return first_direction(system)
+        return _first_direction(system)
     mean, tol = DirectMeanProblem(operator), max(tol, _SMALLEST_TOL)
     pgd = Pgd(mean, LowRank(np.empty((operator.rows, 0)), np.empty((operator.n_xi, 0))))
     most = min(operator.rows, operator.n_xi, 2 * task.max_rank + 16)
 
-    def add_pairs(residual: float) -> None:
-        pgd.add_pairs(PAIRS_PER_UPDATE, tol, residual)
+    def block_size(residual: float) -> int:
+        rank, growth = pgd.solution.rank, min(_GROWTH_PER_DIGIT * math.log10(3 * residual / tol), 1.0)
+        count = max(operator.terms, 8, round(rank * growth))
+        return min(count if rank else min(system.rhs_z.shape[1], count), most)
 
-    def add_block(residual: float) -> None:
-        rank = pgd.solution.rank
-        count = max(operator.terms, 8, round(rank * min(0.4 * np.log10(3 * residual / tol), 1.0)))
-        pgd.add_block(min(count if rank else min(system.rhs_z.shape[1], count), most))
+    def grow(residual: float) -> None:
+        if task.method.published:
+            pgd.add_pairs(PAIRS_PER_UPDATE, tol, residual)
+        else:
+            pgd.add_block(block_size(residual))
 
-    residual, grow = 1.0, add_pairs if task.method.published else add_block
+    residual = 1.0
     for residual in rounds(pgd, mean, _REACHED * tol, grow, pgd.estimated_residual):
-        task.monitor.say(f"coarse stage: residual {residual:.2e}, rank {pgd.solution.rank}", 0.0)
-        if pgd.solution.rank >= most:
+        rank = pgd.solution.rank
+        task.monitor.say(f"coarse stage: residual {residual:.2e}, rank {rank}", 0.0)
+        is_high = rank >= _HIGH_RANK * operator.n_xi and residual > _FAR * tol
+        if may_give_up and is_high and pgd.steps >= _MANY_STEPS:
+            return np.empty((operator.n_xi, 0))
+        if rank >= most:
             pgd.update(0.05 * tol)
             residual = pgd.estimated_residual()
             break
+        if task.method.published or not _REACHED * tol < residual < math.inf:
+            continue
+        if _whole_is_cheaper(pgd, operator, rank + block_size(residual), residual / tol):
+            return _basis_of_whole(mean, pgd.solution, tol, task)[:, : task.max_rank]
     solution = with_orthonormal_z(pgd.solution, operator.group)
     if not solution.rank or not np.isfinite(residual):
-        return first_direction(system)
-    tails = sort_columns(mean, solution)
-    rank = smallest_rank(tails, tol**2 - residual**2)
+        return _first_direction(system)
+    rank = smallest_rank(sort_columns(mean, solution), tol**2 - residual**2)
     return solution.z[:, : min(rank, task.max_rank)]
 
 
-def first_direction(system: KroneckerSystem) -> Array:
+def _first_direction(system: KroneckerSystem) -> Array:
     return np.linalg.qr(system.rhs_z[:, :1])[0]
 
 
-def algebraic_system(mean: MeanProblem) -> KroneckerSystem | None:
-    """`P^T K_l P` on one of the AMG's own levels, whole on rank 0 and None elsewhere. Collective."""
-    operator, levels = mean.operator, mean.levels
-    system, group, backend = operator.system, operator.group, operator.backend
-    sizes = [level.matrix.shape[1] for level in levels]
-    depth = next((depth for depth in range(1, len(sizes)) if sizes[depth] <= _AMG_ROWS), len(sizes) - 1)
-    if sizes[depth] > 10 * _AMG_ROWS:  # the matrix does not coarsen, so enrichment must find the basis
-        nothing = np.zeros((1, system.rhs_y.shape[1]))
-        return replace(
-            system,
-            indptr=np.arange(2),
-            indices=np.arange(1),
-            values=np.ones((1, operator.terms)),
-            rhs_y=nothing,
-        )
-    fine = (system.matrix(weights, operator.all_rows) for weights in np.eye(operator.terms))
-    matrices = backend.coarsen(fine, levels[: depth + 1])
-    rhs = system.rhs_y
-    for level in levels[:depth]:
-        restrictor = SparseRows.distribute(level.restrictor, group.offsets(len(rhs)), backend)
-        ghosted = np.zeros((restrictor.pattern.halo.extent, rhs.shape[1]))
-        ghosted[: len(rhs)], rhs = rhs, np.empty((restrictor.pattern.rows, rhs.shape[1]))
-        restrictor.multiply(ghosted, rhs)
-    indptr, indices, values = merge_patterns(matrices, int(group.offsets(len(rhs))[group.rank]))
-    parts = [group.gather(part) for part in (np.diff(indptr), indices, values, rhs)]
-    if not group.is_root:
-        return None
-    lengths, indices, values, rhs = (np.concatenate(part) for part in parts)
-    return replace(system, indptr=np.append(0, np.cumsum(lengths)), indices=indices, values=values, rhs_y=rhs)
+def _whole_is_cheaper(pgd: Pgd, operator: KroneckerOperator, next_rank: int, excess: float) -> bool:
+    """Whether solving for all unknowns costs less than the rounds that PGD has before it."""
+    costs, rows, n_xi = operator.costs, operator.rows, operator.n_xi
+    copies = 1 if operator.system.symmetric else 4
+    if copies * rows * n_xi > _MOST_UNKNOWNS:
+        return False
+    # Ranks double for each digit, and the last round costs about as much as all before it.
+    last_rank = min(max(next_rank, pgd.solution.rank * excess**0.25), rows, n_xi)
+    last_round = last_rank**2 * (2 * rows * operator.terms + (pgd.steps + 2) * costs.supports)
+    steps = 1 + math.log10(excess) * max(pgd.steps, 2) / 3
+    whole = steps * (costs.sparse(0, 0, 8) + _UNKNOWN_COST * n_xi) + 2 * n_xi * min(rows, n_xi)
+    return rows * whole + 10 * min(rows, n_xi) ** 3 < 2 * last_round
+
+
+def _basis_of_whole(mean: MeanProblem, start: LowRank, tol: float, task: Task) -> Array:
+    """Z_c from the coarse solution U itself: the leading right singular vectors of `K U`."""
+    operator = mean.operator
+    u, block = start.y @ start.z.T, allocate(operator.rows, operator.n_xi)
+    full_residual(operator, u, block)
+
+    def report(norm: float) -> None:
+        task.monitor.say(f"coarse stage: residual {norm / operator.rhs_norm:.2e}, in full rank", 0.0)
+
+    full_solver(mean, task.restart).improve(u, block, 0.3 * tol * operator.rhs_norm, 200, report)
+    mean.matrix.multiply(u, block)
+    block *= mean.scale / operator.rhs_norm
+    if not np.isfinite(block).all():
+        return _first_direction(operator.system)
+    is_wide = operator.n_xi > operator.rows
+    squares, vectors = np.linalg.eigh(block @ block.T if is_wide else block.T @ block)
+    squares[squares < _GRAM_DIGITS**2 * squares[-1]] = 0  # enrichment must find these
+    rank = max(1, int(np.count_nonzero(np.cumsum(squares) > (1 - _REACHED**2) * tol**2)))
+    leading = np.ascontiguousarray(vectors[:, ::-1][:, :rank])
+    return complement(np.empty((operator.n_xi, 0)), block.T @ leading) if is_wide else leading

@@ -69,7 +69,7 @@ class Corrector:
                 self._prepare()
                 return self.correct(residual, gram, error)
             operator.pulse(columns.stop / count)
-        self._should_check = False
+        self._should_check, mean.is_tried = False, True
         return block, directions
 
     def _solve(self, block: Array, columns: slice, target: float, check: bool) -> bool:

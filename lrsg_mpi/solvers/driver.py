@@ -14,15 +14,17 @@ from lrsg_mpi.linalg.lowrank import LowRank
 from lrsg_mpi.linalg.system import KroneckerSystem
 from lrsg_mpi.linalg.vcycle import VCycle
 from lrsg_mpi.methods import METHODS
-from lrsg_mpi.solvers.coarse import algebraic_system, coarse_basis
+from lrsg_mpi.solvers.algebraic import algebraic_system
+from lrsg_mpi.solvers.coarse import coarse_basis
 from lrsg_mpi.solvers.definiteness import check_diagonal, check_suspect, refuse_an_indefinite_mean
-from lrsg_mpi.solvers.deterministic import solve_with_mean
-from lrsg_mpi.solvers.full import require_full_room
-from lrsg_mpi.solvers.scales import heaviest_column, rounding_floor, share_without_offset
+from lrsg_mpi.solvers.full import full_may_take_over, require_full_room
+from lrsg_mpi.solvers.scales import rounding_floor, share_without_offset, try_preconditioner
 from lrsg_mpi.solvers.task import Outcome, Task
 from lrsg_mpi.status import Status
 
 COARSE_MARGINS = {name: method.coarse_margin for name, method in METHODS.items() if method.has_coarse_stage}
+
+_FEW = 32  # polynomials: with no more, low rank costs little even where it saves nothing
 
 CoarseSystem = Callable[[], KroneckerSystem] | None  # None: the AMG supplies it
 
@@ -51,9 +53,8 @@ def _run(task: Task, start: LowRank | None, coarse_system: CoarseSystem) -> Outc
         task.mean.cycle()
         if suspect is not None:
             check_suspect(task.mean, suspect)
-        if start is None and coarse_system is None and task.options.method != "multilevel":
-            # Try the preconditioner, and replace it if it fails. `multilevel` does that as it goes.
-            solve_with_mean(task.mean, task.mean.weights, heaviest_column(operator), 1e-3)
+        if task.method.published:  # the others try it themselves
+            try_preconditioner(task.mean)
         share = share_without_offset(operator) if task.reserved_columns else 1.0
         floor = rounding_floor(task.mean) if share * task.tol < 1e-9 else 0.0
     aim = min(task.tol, max(share * task.tol, 100 * floor))
@@ -123,14 +124,19 @@ def _coarse_stage(task: Task, coarse_system: CoarseSystem) -> Array:
     # The two grids' bases differ more, relative to the tolerance, the tighter it is.
     margin = (task.method.coarse_margin or 1.0) * min(max((task.tol / 1e-5) ** 0.4, 0.4), 1.0)
 
+    operator = task.operator
+    may_give_up = not task.method.published and operator.n_xi > _FEW and full_may_take_over(task)
+    if may_give_up and operator.n_xi < 1.5 * operator.terms:  # each term brings a direction of its own
+        return np.empty((operator.n_xi, 0))
+
     def find() -> list[Array]:
         system = coarse_system() if coarse_system is not None else algebraic
         assert system is not None
-        return [coarse_basis(system, margin * task.tol, task)]
+        return [coarse_basis(system, margin * task.tol, task, may_give_up)]
 
     with task.monitor.phase("coarse"):
         algebraic = algebraic_system(task.mean) if coarse_system is None else None
-        group, cycle = task.operator.group, task.mean.cycle()
+        group, cycle = operator.group, task.mean.cycle()
         if not group.is_root and isinstance(cycle, VCycle):
             cycle.prepare()  # needs no messages, so it can be done while rank 0 is busy
         return group.decide(find)[0]

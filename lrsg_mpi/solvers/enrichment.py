@@ -7,15 +7,16 @@ import numpy as np
 
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.linalg.bases import complement, random_complement, spatial_complement
-from lrsg_mpi.linalg.tensor import residual_tensor
+from lrsg_mpi.linalg.tensor import Tensor, residual_tensor
 from lrsg_mpi.solvers.projected import ProjectedProblem, precision_for
 
 _RANK_EXPONENT = 0.3  # ranks grow like the residual to the minus this: they double for each digit
 _MOST_GROWTH = 3  # times the rank: directions further down would be found better after a correction
 _FEWEST = 8  # columns added at once: fewer would not pay for another round
 _OVERSAMPLING = 1.25  # more trial columns find better directions, and so fewer will do
+_FIRST_TRY = 48  # trial columns at least, where a guess at many more may prove too generous
 _HELD_OUT = 8  # random columns that measure what the trial ones miss
-_ROWS_PER_COLUMN = 12  # with fewer, directions fit the sampled rows and not the others
+_ROWS_PER_COLUMN = 8  # with fewer, directions fit the sampled rows and not the others
 
 
 def likely_lacking(problem: ProjectedProblem, allowed: float) -> int:
@@ -27,26 +28,18 @@ def likely_lacking(problem: ProjectedProblem, allowed: float) -> int:
 
 def lacking_directions(problem: ProjectedProblem, most: int, allowed: float) -> Array:
     """The fewest orthonormal columns outside Z, up to `most`, that leave only `allowed` of the residual."""
-    group, z, norm = problem.operator.group, problem.solution.z, problem.operator.rhs_norm
-    trials = min(round(_OVERSAMPLING * most) + _FEWEST, len(z) - problem.rank)
-    sampled = problem.operator.sampled(problem.sample(_ROWS_PER_COLUMN * trials, outside=True))
-    residual, dtype = residual_tensor(sampled, problem.solution), precision_for(sampled, 3 * problem.outside)
-
-    def outside_z(columns: Array) -> Array:
-        return columns - z @ (z.T @ columns)
-
-    def draw() -> list[Array]:
-        generator = np.random.default_rng(problem.rank)
-        return [outside_z(generator.standard_normal((len(z), trials + _HELD_OUT))) / norm]
-
-    sketch = residual.times(group.decide(draw)[0], dtype).astype(np.float64)
-    span = spatial_complement(sketch[:, :0], sketch[:, :trials], group)
-    held_out = sketch[:, trials:] - span @ group.sum(span.T @ sketch[:, trials:])
-    missed = group.total(np.vdot(held_out, held_out)) / _HELD_OUT
-    weights = residual.transpose_times(span.astype(dtype)) / norm
+    group, z = problem.operator.group, problem.solution.z
+    widest = min(round(_OVERSAMPLING * most) + _FEWEST, len(z) - problem.rank)
+    trials = widest if widest < 2 * _FIRST_TRY else max(_FIRST_TRY, widest // 4)
+    while True:
+        residual, span, missed = _find_range(problem, trials)
+        if missed <= allowed**2 or trials == widest:
+            break
+        trials = min(2 * trials, widest) if missed <= (3 * allowed) ** 2 else widest
+    weights = residual.transpose_times(span) / problem.operator.rhs_norm
 
     def choose() -> list[Array]:
-        lacking = outside_z(weights)
+        lacking = _outside(z, weights)
         if not lacking.any() or not np.isfinite(lacking).all():
             return [random_complement(z, min(most, _FEWEST), problem.rank)]
         squares, vectors = np.linalg.eigh(lacking.T @ lacking)
@@ -55,3 +48,23 @@ def lacking_directions(problem: ProjectedProblem, most: int, allowed: float) -> 
         return [complement(z, lacking @ chosen)]
 
     return group.decide(choose)[0]
+
+
+def _find_range(problem: ProjectedProblem, trials: int) -> tuple[Tensor, Array, float]:
+    """Sampled rows of the residual, a basis for their part outside Z, and the square of what it misses."""
+    group, z = problem.operator.group, problem.solution.z
+    sampled = problem.operator.sampled(problem.sample(_ROWS_PER_COLUMN * trials, outside=True))
+    residual, dtype = residual_tensor(sampled, problem.solution), precision_for(sampled, 3 * problem.outside)
+
+    def draw() -> list[Array]:
+        random = np.random.default_rng(problem.rank).standard_normal((len(z), trials + _HELD_OUT))
+        return [_outside(z, random) / sampled.rhs_norm]
+
+    sketch = residual.times(group.decide(draw)[0], dtype).astype(np.float64)
+    span = spatial_complement(sketch[:, :0], sketch[:, :trials], group)
+    held_out = sketch[:, trials:] - span @ group.sum(span.T @ sketch[:, trials:])
+    return residual, span.astype(dtype), group.total(np.vdot(held_out, held_out)) / _HELD_OUT
+
+
+def _outside(z: Array, columns: Array) -> Array:
+    return columns - z @ (z.T @ columns)

@@ -9,6 +9,8 @@ from lrsg_mpi.linalg.blocks import Workspace, add_product, allocate
 from lrsg_mpi.linalg.kronecker import KroneckerOperator
 from lrsg_mpi.linalg.krylov import Krylov
 from lrsg_mpi.linalg.lowrank import LowRank
+from lrsg_mpi.linalg.mean import MeanProblem
+from lrsg_mpi.solvers.scales import try_preconditioner
 from lrsg_mpi.solvers.task import Outcome, Task
 from lrsg_mpi.status import Status
 
@@ -31,13 +33,19 @@ def require_full_room(task: Task) -> None:
 
 
 def full_is_cheaper(task: Task, rank: int) -> bool:
-    """Whether factors of this rank save neither memory nor time, and `full` may take over. Collective."""
+    """Whether, in a long iteration, factors of this rank save neither memory nor time. Collective."""
     operator = task.operator
     costs, n_xi = operator.costs, operator.n_xi
-    if 2 * rank <= n_xi or task.max_rank < n_xi:
+    if 2 * rank <= n_xi:
         return False
     low_rank = costs.product(rank, rank, 4) + _SMALL_PRODUCTS * rank**2 + _SINGLE_COLUMN_COST * rank
-    if operator.group.total(operator.rows * (low_rank - costs.sparse(0, 0, 8) - _COLUMN_COST * n_xi)) <= 0:
+    saving = operator.group.total(operator.rows * (low_rank - costs.sparse(0, 0, 8) - _COLUMN_COST * n_xi))
+    return saving > 0 and full_may_take_over(task)
+
+
+def full_may_take_over(task: Task) -> bool:
+    """Whether it fits, and no limit on the rank forbids it. Collective."""
+    if task.max_rank < task.operator.n_xi:
         return False
     try:
         require_full_room(task)
@@ -49,6 +57,7 @@ def full_is_cheaper(task: Task, rank: int) -> bool:
 def solve_full(task: Task, start: LowRank) -> Outcome:
     """Iterate until `||f - A u||_F <= tol ||f||_F`, restarting if the recurrence drifts."""
     operator = task.operator
+    try_preconditioner(task.mean)
     solution = LowRank(operator.halo.create_factor(operator.n_xi), np.eye(operator.n_xi))
     add_product(solution.y[: operator.rows], start.y, start.z.T)
     residual = _iterate(task, solution)
@@ -58,20 +67,18 @@ def solve_full(task: Task, start: LowRank) -> Outcome:
     return task.conclude(solution, residual, status)
 
 
+def full_solver(mean: MeanProblem, restart: int) -> Krylov:
+    """CG or GMRES on whole n_x by n_xi blocks, preconditioned by the mean."""
+    operator = mean.operator
+    work, symmetric = Workspace(operator.halo.extent, np.float64), operator.system.symmetric
+    apply = operator.apply_to_whole
+    return Krylov(apply, mean.precondition, symmetric, operator.group, operator.rows, work, restart)
+
+
 def _iterate(task: Task, solution: LowRank) -> float:
-    operator = task.operator
-    work = Workspace(operator.halo.extent, np.float64)
-    solver = Krylov(
-        operator.chaos_rows.apply,
-        task.mean.precondition,
-        operator.system.symmetric,
-        operator.group,
-        operator.rows,
-        work,
-        task.restart,
-    )
+    operator, solver = task.operator, full_solver(task.mean, task.restart)
     block = allocate(operator.rows, operator.n_xi)
-    before, residual = np.inf, _true_residual(operator, solution.y, block)
+    before, residual = np.inf, full_residual(operator, solution.y, block)
     while task.tol < residual < 0.5 * before and not task.out_of_iterations:
         solver.improve(
             solution.y,
@@ -80,7 +87,7 @@ def _iterate(task: Task, solution: LowRank) -> float:
             task.max_iterations - task.monitor.iterations,
             lambda norm: task.step(solution, norm / operator.rhs_norm),
         )
-        before, residual = residual, _true_residual(operator, solution.y, block)
+        before, residual = residual, full_residual(operator, solution.y, block)
     return residual
 
 
@@ -104,8 +111,9 @@ def _narrowed(task: Task, full: LowRank, residual: float) -> tuple[LowRank, floa
     return full, residual
 
 
-def _true_residual(operator: KroneckerOperator, u: Array, out: Array) -> float:
-    operator.chaos_rows.apply(u, out)
+def full_residual(operator: KroneckerOperator, u: Array, out: Array) -> float:
+    """Write `F - A(u)` to `out`, and return its norm relative to F."""
+    operator.apply_to_whole(u, out)
     np.negative(out, out=out)
     add_product(out, operator.rhs.y, operator.rhs.z.T)
     return float(np.sqrt(operator.group.total(np.vdot(out, out)))) / operator.rhs_norm

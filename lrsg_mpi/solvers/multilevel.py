@@ -27,17 +27,23 @@ _AIMS = (1.0, 0.7, 0.5)
 
 def solve_multilevel(task: Task, start: LowRank) -> Outcome:
     """Iterate until `||f - A u||_F <= tol ||f||_F` in the full chaos space."""
+    if not start.rank:  # the coarse stage found no basis that is worth having
+        return _hand_over(task, start)
     for aim in _AIMS:
         solution, estimate, status = _iterate(task, start, aim * task.tol)
         if status is None:
-            task.notes.append("The method full finished the solve, as the working rank was high.")
-            return solve_full(task, solution)
+            return _hand_over(task, solution)
         is_at_limit = status is not Status.CONVERGED
         outcome = task.conclude(solution, estimate, status if is_at_limit else Status.STAGNATED)
         if is_at_limit or outcome.status is not Status.STAGNATED:
             break
         start = outcome.working
     return outcome
+
+
+def _hand_over(task: Task, solution: LowRank) -> Outcome:
+    task.notes.append("The method full finished the solve, as the working rank was high.")
+    return solve_full(task, solution)
 
 
 def _iterate(task: Task, start: LowRank, tol: float) -> tuple[LowRank, float, Status | None]:

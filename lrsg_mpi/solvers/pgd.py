@@ -38,6 +38,7 @@ class Pgd:
         self._seeds = itertools.count(start.rank)
         self.solution = self._operator.stored(start)
         self._orthonormal = 0  # the leading columns of y that are
+        self.steps = 0  # of the last update problem's Krylov solve, on rank 0
 
     def add_pair(self, accuracy: float) -> None:
         """Add one pair by alternating solves, each of which reduces its residual by `accuracy`."""
@@ -145,7 +146,9 @@ class Pgd:
             apply(z, residual)
             work = Workspace(operator.n_xi, np.float64)
             solver = Krylov(apply, precondition, operator.system.symmetric, Group(), operator.n_xi, work)
-            solver.improve(z, np.subtract(rhs, residual, order="C"), target, _MOST_STEPS)
+            norms: list[float] = []
+            solver.improve(z, np.subtract(rhs, residual, order="C"), target, _MOST_STEPS, norms.append)
+            self.steps = len(norms)
             return [z]
 
         z = np.ascontiguousarray(z)

@@ -23,6 +23,13 @@ def heaviest_column(operator: KroneckerOperator) -> Array:
     return rhs.y @ rhs.z[int(group.broadcast(squares.argmax()))]
 
 
+def try_preconditioner(mean: MeanProblem) -> None:
+    """Solve the mean problem once, which replaces a preconditioner that fails on it."""
+    if not mean.is_tried:
+        solve_with_mean(mean, mean.weights, heaviest_column(mean.operator), 1e-3)
+        mean.is_tried = True
+
+
 def rounding_floor(mean: MeanProblem) -> float:
     """About the relative residual of the exact solution once it is rounded to double precision."""
     operator = mean.operator
