@@ -27,7 +27,6 @@ from runs import (
 )
 
 from lrsg_mpi import Diffusion
-from lrsg_mpi.stochastic.exponential_kl import SquareModes
 
 TABLES = {
     "diffusion": "Diffusion (the paper's Tables 1 to 4)",
@@ -147,8 +146,8 @@ def relative_time(run: dict[str, Any], baseline: dict[str, Any]) -> str:
 def frequency_table() -> str:
     lines = []
     for terms, (frequency, level) in PUBLISHED_FREQUENCIES.items():
-        ours = SquareModes.compute(0.5, CORRELATION_LENGTH[terms], terms).highest_frequency
-        grid = Diffusion(corr_length=CORRELATION_LENGTH[terms], terms=terms).coarse_grid(None)
+        problem = Diffusion(corr_length=CORRELATION_LENGTH[terms], terms=terms)
+        ours, grid = problem.as_model().expansion.highest_frequency, problem.coarse_grid(None)
         lines.append([terms, f"{frequency:.2f}", f"{ours:.2f}", level, grid.level])
     return markdown_table(["M", "highest frequency: paper", "here", "coarse level: paper", "here"], lines)
 

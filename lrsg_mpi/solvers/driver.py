@@ -13,7 +13,6 @@ from lrsg_mpi.linalg.krylov import NotDefinite
 from lrsg_mpi.linalg.lowrank import LowRank
 from lrsg_mpi.linalg.system import KroneckerSystem
 from lrsg_mpi.linalg.vcycle import VCycle
-from lrsg_mpi.methods import METHODS
 from lrsg_mpi.solvers.algebraic import algebraic_system
 from lrsg_mpi.solvers.coarse import coarse_basis
 from lrsg_mpi.solvers.definiteness import check_diagonal, check_suspect, refuse_an_indefinite_mean
@@ -21,8 +20,6 @@ from lrsg_mpi.solvers.full import full_may_take_over, require_full_room
 from lrsg_mpi.solvers.scales import rounding_floor, share_without_offset, try_preconditioner
 from lrsg_mpi.solvers.task import Outcome, Task
 from lrsg_mpi.status import Status
-
-COARSE_MARGINS = {name: method.coarse_margin for name, method in METHODS.items() if method.has_coarse_stage}
 
 _FEW = 32  # polynomials: with no more, low rank costs little even where it saves nothing
 

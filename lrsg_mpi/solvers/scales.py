@@ -8,9 +8,7 @@ from lrsg_mpi.arrays import Array
 from lrsg_mpi.linalg.bases import triangular_factor
 from lrsg_mpi.linalg.blocks import pieces
 from lrsg_mpi.linalg.kronecker import KroneckerOperator
-from lrsg_mpi.linalg.lowrank import LowRank
 from lrsg_mpi.linalg.mean import MeanProblem
-from lrsg_mpi.linalg.tensor import residual_tensor
 from lrsg_mpi.solvers.deterministic import solve_with_mean
 
 _MOSTLY = 0.75  # the share of F's square that a constant must explain to count as an offset
@@ -63,17 +61,3 @@ def share_without_offset(operator: KroneckerOperator) -> float:
         block[rows[among] - piece.start] += sums[among] @ triangle[:, rhs.rank :].T
         left += float(np.vdot(block, block))
     return math.sqrt(group.total(left)) / operator.rhs_norm
-
-
-def random_share(operator: KroneckerOperator, solution: LowRank) -> float:
-    """What drives the fluctuations, relative to F: the mean's residual outside the constant mode."""
-    reached = operator.rhs.z.any(axis=1)
-    for matrix in operator.system.stochastic:
-        reached[matrix[:, :1].nonzero()[0]] = True
-    modes = np.union1d([0], np.flatnonzero(reached))
-    if len(modes) > 2 * operator.terms + 8:  # too many to be worth a pass
-        return 1.0
-    units = (np.arange(operator.n_xi)[:, None] == modes).astype(np.float64)
-    mean = (solution.y[: operator.rows, : solution.rank] @ solution.z[0])[:, None]
-    forcing = residual_tensor(operator, LowRank(mean, units[:, :1])).times(units[:, 1:])
-    return math.sqrt(operator.group.total(np.vdot(forcing, forcing))) / (operator.rhs_norm or 1.0)
