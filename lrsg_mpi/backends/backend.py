@@ -38,6 +38,15 @@ class Level:
     restrictor: sp.csr_matrix | None = None  # its transpose
 
 
+@dataclass(frozen=True)
+class NearNull:
+    """The vectors that the matrix nearly annuls, on one process's rows. A node's rows are on one process."""
+
+    block_size: int
+    slots: Array  # of each row, ascending: block_size * (its node's local number) + its component
+    modes: Array  # (rows, modes)
+
+
 class Backend(ABC):
     """All methods are collective. Leaving the context frees what the backend created."""
 
@@ -50,14 +59,23 @@ class Backend(ABC):
         """For rows split at `offsets`, the halo that fetches the ascending global rows `ghosts`."""
 
     @abstractmethod
-    def levels(self, matrix: sp.csr_matrix, symmetric: bool, *, anisotropic: bool = False) -> list[Level]:
+    def levels(
+        self,
+        matrix: sp.csr_matrix,
+        symmetric: bool,
+        *,
+        anisotropic: bool = False,
+        near_null: NearNull | None = None,
+    ) -> list[Level]:
         """AMG levels for `matrix`, finest first. `anisotropic` coarsens along strong connections only."""
 
     @abstractmethod
     def coarsen(self, matrices: Iterable[sp.csr_matrix], levels: Sequence[Level]) -> list[sp.csr_matrix]:
         """`P^T K P` on the last of `levels`, for each K on the first."""
 
-    def column_solver(self, matrix: sp.csr_matrix, symmetric: bool) -> Callable[[Array], Array] | None:
+    def column_solver(
+        self, matrix: sp.csr_matrix, symmetric: bool, near_null: NearNull | None = None
+    ) -> Callable[[Array], Array] | None:
         """The user's own preconditioner for one column, or None where the block V-cycle is to be used."""
         return None
 

@@ -10,9 +10,11 @@ import scipy.sparse as sp
 from mpi4py import MPI
 
 from lrsg_mpi.arrays import Array
-from lrsg_mpi.backends.backend import COARSEST_ROWS, Backend, Halo, Level
+from lrsg_mpi.backends.backend import COARSEST_ROWS, Backend, Halo, Level, NearNull
 from lrsg_mpi.backends.group import Group
+from lrsg_mpi.backends.near_null import WholeNodes
 from lrsg_mpi.backends.petsc_halo import PetscHalo
+from lrsg_mpi.backends.petsc_objects import attach_modes
 from lrsg_mpi.backends.petsc_options import (
     PREFIX,
     is_solver_option,
@@ -71,7 +73,14 @@ class PetscBackend(Backend):
         self._owned.callback(halo.destroy)
         return halo
 
-    def levels(self, matrix: sp.csr_matrix, symmetric: bool, *, anisotropic: bool = False) -> list[Level]:
+    def levels(
+        self,
+        matrix: sp.csr_matrix,
+        symmetric: bool,
+        *,
+        anisotropic: bool = False,
+        near_null: NearNull | None = None,
+    ) -> list[Level]:
         if matrix.shape[1] <= COARSEST_ROWS and not self._solver_options:
             return [Level(matrix)]
         shaping = {
@@ -80,9 +89,10 @@ class PetscBackend(Backend):
         options = (
             self._defaults(matrix, symmetric) | (_GAMG_STRONG if anisotropic else {}) | _NO_SMOOTHER | shaping
         )
+        nodes = near_null and WholeNodes(matrix, near_null, self.group)
         with ExitStack() as owned:
             with self._configured(options):
-                multigrid = self._solver(matrix, symmetric, owned).getPC()
+                multigrid = self._solver(nodes or matrix, symmetric, owned).getPC()
             owned.callback(multigrid.destroy)
             levels = [Level(matrix)]
             for index in range(multigrid.getMGLevels() - 1, 0, -1):
@@ -94,7 +104,7 @@ class PetscBackend(Backend):
                     levels.append(Level(_rows(coarse)))
                 for handle in (smoother, prolongator, restrictor, coarse, same):
                     handle.destroy()
-        return levels
+        return nodes.unpadded(levels, matrix) if nodes else levels
 
     def coarsen(self, matrices: Iterable[sp.csr_matrix], levels: Sequence[Level]) -> list[sp.csr_matrix]:
         coarse = []
@@ -112,16 +122,19 @@ class PetscBackend(Backend):
                     coarse.append(_rows(product))
         return coarse
 
-    def column_solver(self, matrix: sp.csr_matrix, symmetric: bool) -> Callable[[Array], Array] | None:
+    def column_solver(
+        self, matrix: sp.csr_matrix, symmetric: bool, near_null: NearNull | None = None
+    ) -> Callable[[Array], Array] | None:
         if all(only_shapes_levels(name, value) for name, value in self._solver_options.items()):
             return None
         options = (
             self._defaults(matrix, symmetric) | ({} if symmetric else _ILU_SMOOTHER) | self._solver_options
         )
-        solve = self._configured_solver(matrix, symmetric, options)
+        nodes = near_null and WholeNodes(matrix, near_null, self.group)
+        solve = self._configured_solver(nodes or matrix, symmetric, options)
         if solve is None:
             raise InputError("The preconditioner that the PETSc options ask for breaks down. Choose another.")
-        return solve
+        return nodes.around(solve) if nodes else solve
 
     def last_resort(
         self, matrix: sp.csr_matrix, symmetric: bool
@@ -143,7 +156,7 @@ class PetscBackend(Backend):
         return (name, solve) if solve else None
 
     def _configured_solver(
-        self, matrix: sp.csr_matrix, symmetric: bool, options: Mapping[str, str | None]
+        self, matrix: sp.csr_matrix | WholeNodes, symmetric: bool, options: Mapping[str, str | None]
     ) -> Callable[[Array], Array] | None:
         """PETSc's own solver for one column, or None if it breaks down."""
         # Some options are read only when the solver is first applied.
@@ -226,8 +239,12 @@ class PetscBackend(Backend):
         owned.callback(matrix.destroy)
         return matrix
 
-    def _solver(self, rows: sp.csr_matrix, symmetric: bool, owned: ExitStack) -> Any:
-        matrix = self._matrix(rows, rows.shape[0], owned)
+    def _solver(self, rows: sp.csr_matrix | WholeNodes, symmetric: bool, owned: ExitStack) -> Any:
+        if isinstance(rows, WholeNodes):
+            matrix = self._matrix(rows.blocks.tocsr(), rows.shape[0], owned)
+            attach_modes(matrix, rows.block_size, rows.modes, owned)
+        else:
+            matrix = self._matrix(rows, rows.shape[0], owned)
         matrix.setOptionsPrefix(PREFIX)
         if symmetric:
             matrix.setOption(self._petsc.Mat.Option.SPD, True)

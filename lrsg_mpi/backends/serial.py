@@ -5,8 +5,9 @@ from collections.abc import Callable, Iterable, Sequence
 import scipy.sparse as sp
 
 from lrsg_mpi.arrays import Array
-from lrsg_mpi.backends.backend import COARSEST_ROWS, Backend, Halo, Level
+from lrsg_mpi.backends.backend import COARSEST_ROWS, Backend, Halo, Level, NearNull
 from lrsg_mpi.backends.group import Group
+from lrsg_mpi.backends.near_null import WholeNodes
 
 
 class SerialBackend(Backend):
@@ -24,14 +25,28 @@ class SerialBackend(Backend):
     def halo(self, ghosts: Array, offsets: Array) -> Halo:
         return Halo(int(offsets[-1]))
 
-    def levels(self, matrix: sp.csr_matrix, symmetric: bool, *, anisotropic: bool = False) -> list[Level]:
+    def levels(
+        self,
+        matrix: sp.csr_matrix,
+        symmetric: bool,
+        *,
+        anisotropic: bool = False,
+        near_null: NearNull | None = None,
+    ) -> list[Level]:
         if matrix.shape[0] <= COARSEST_ROWS:
             return [Level(matrix)]
         import pyamg
 
         common = {"max_coarse": COARSEST_ROWS, "max_levels": 25, "presmoother": None, "postsmoother": None}
         copy = sp.csr_matrix((matrix.data, matrix.indices, matrix.indptr), shape=matrix.shape, copy=True)
-        if symmetric and not anisotropic:
+        nodes = near_null and WholeNodes(copy, near_null, self.group)
+        if nodes:
+            strength = ("symmetric", {"theta": 0.05 if anisotropic else 0.0})
+            smooth = ("jacobi", {"omega": 1.7, "weighting": "local"})
+            solver = pyamg.smoothed_aggregation_solver(
+                nodes.blocks, nodes.modes, strength=strength, smooth=smooth, improve_candidates=None, **common
+            )
+        elif symmetric and not anisotropic:
             # Local weights need no eigenvalue estimate, which would draw from NumPy's global generator.
             smooth = ("jacobi", {"omega": 1.7, "weighting": "local"})
             solver = pyamg.smoothed_aggregation_solver(copy, smooth=smooth, improve_candidates=None, **common)
@@ -46,7 +61,7 @@ class SerialBackend(Backend):
             levels[-1].prolongator = sp.csr_matrix(fine.P)
             levels[-1].restrictor = sp.csr_matrix(fine.P.T)
             levels.append(Level(sp.csr_matrix(coarse.A)))
-        return levels
+        return nodes.unpadded(levels, matrix) if nodes else levels
 
     def last_resort(
         self, matrix: sp.csr_matrix, symmetric: bool

@@ -90,12 +90,15 @@ class MeanProblem:
 
     @cached_property
     def levels(self) -> list[Level]:
-        backend = self.operator.backend
-        return backend.levels(self._global_rows(), self.symmetric, anisotropic=self._anisotropic)
+        backend, near_null = self.operator.backend, self.operator.system.near_null
+        return backend.levels(
+            self._global_rows(), self.symmetric, anisotropic=self._anisotropic, near_null=near_null
+        )
 
     @cached_property
     def _column_solver(self) -> Callable[[Array], Array] | None:
-        return self.operator.backend.column_solver(self._global_rows(), self.symmetric)
+        backend, near_null = self.operator.backend, self.operator.system.near_null
+        return backend.column_solver(self._global_rows(), self.symmetric, near_null)
 
     @property
     def by_columns(self) -> bool:

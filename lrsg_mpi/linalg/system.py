@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from lrsg_mpi.arrays import Array
+from lrsg_mpi.backends.backend import NearNull
 
 
 @dataclass
@@ -26,6 +27,7 @@ class KroneckerSystem:
     rhs_z: Array  # (n_xi, q), the same on every process
     symmetric: bool
     elliptic: bool = True  # the symmetric part is meant to be positive definite
+    near_null: NearNull | None = None  # None where it is the constant
 
     @property
     def rows(self) -> int:
