@@ -56,6 +56,7 @@ def test_only_rank_0_needs_the_files(tmp_path):
     for arguments in (
         ["solve", "system.toml"],
         ["solve", "groundwater.toml", "--degree", "1", "--checkpoint", "checkpoint", "-o", "result.h5"],
+        ["verify", "result.h5", "--samples", "1"],
     ):
         job = run_unlike(*((["-C", tmp_path / host], arguments) for host in ("first", "second")))
         assert job.returncode == 0, job.stderr

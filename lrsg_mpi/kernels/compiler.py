@@ -11,8 +11,8 @@ from numba import types
 from numba.extending import intrinsic
 
 from lrsg_mpi.kernels import lanes
-from lrsg_mpi.kernels.jit import ENTRY, Kinds, target_machine
 from lrsg_mpi.kernels.plain import OPTIONS, default_settings, with_intrinsics
+from lrsg_mpi.kernels.target import ENTRY, Kinds, target_machine
 
 _OPTIONS = OPTIONS | {"_nrt": False}
 

@@ -9,7 +9,7 @@ import struct
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache, update_wrapper
+from functools import update_wrapper
 from typing import Any
 
 import numpy as np
@@ -17,10 +17,7 @@ import numpy as np
 from lrsg_mpi.backends.launcher import launched_rank
 from lrsg_mpi.kernels.kernel_cache import cached_code
 from lrsg_mpi.kernels.lanes import LANES
-
-ENTRY = "lrsg_entry"
-# Of each argument: dtype code, dimensions (0: a number), C order, and whether its rows are LANES long.
-Kinds = tuple[tuple[str, int, bool, bool], ...]
+from lrsg_mpi.kernels.target import ENTRY, Kinds, processor, target_machine
 
 
 class _UncacheableError(Exception):
@@ -34,26 +31,6 @@ def _using_internals() -> Iterator[None]:
     except Exception as error:  # those of numba and llvmlite can change in any way
         first_line = str(error).strip().partition("\n")[0]
         raise _UncacheableError(f"{type(error).__name__}: {first_line}") from error
-
-
-@cache
-def processor() -> tuple[str, str]:
-    """LLVM's name for this processor, and its features."""
-    from llvmlite import binding
-
-    try:
-        return binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten()
-    except RuntimeError:  # not every platform tells its features
-        return binding.get_host_cpu_name(), ""
-
-
-def target_machine() -> Any:
-    from llvmlite import binding
-
-    binding.initialize_native_target()
-    binding.initialize_native_asmprinter()
-    target = binding.Target.from_triple(binding.get_process_triple())
-    return target.create_target_machine(*processor(), opt=3, jit=True)
 
 
 def _link(code: bytes) -> Any:

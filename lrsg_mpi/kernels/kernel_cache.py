@@ -103,7 +103,7 @@ def cached_code(function: Callable[..., Any], version: str, build: Callable[[], 
     """The code of one version of `function`: from disk, or else from `build`."""
     import llvmlite
 
-    tools = (str(_HERE / f"{name}.py") for name in ("jit", "compiler", "plain", "lanes", "simd"))
+    tools = (str(_HERE / f"{name}.py") for name in ("jit", "compiler", "plain", "target", "lanes", "simd"))
     key = repr([version, llvmlite.__version__, *map(_digest, (function.__code__.co_filename, *tools))])
     name = f"{function.__name__.strip('_')}-{hashlib.sha256(key.encode()).hexdigest()[:24]}.kernel"
     if code := _read(name):
