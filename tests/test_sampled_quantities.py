@@ -88,6 +88,15 @@ def test_the_points_follow_the_accuracy_or_the_status_says_why_not():
     assert fine.converged and coarse.converged
 
 
+def test_a_smooth_expression_reaches_a_fine_accuracy():
+    solution = two_nodes(
+        {"first": OUTPUTS["first"], "ratio": FormulaOutput("(first - 300) / c")}, accuracy=1e-6
+    )
+    ratio, mean = solution.quantities["ratio"], np.log(2) / 2
+    assert_allclose([ratio.mean(), ratio.std()], [mean, np.sqrt(1 / 6 - mean**2)], rtol=0, atol=2e-7)
+    assert solution.as_dict()["warnings"] == []
+
+
 def test_an_expression_without_a_variance_is_not_passed_as_accurate(monkeypatch):
     monkeypatch.setattr(sampled, "_MOST_WORK", 1e7)
     solution = two_nodes({"pole": FormulaOutput("1 / (a - 0.3)")})

@@ -220,7 +220,7 @@ def sampling_share(quantity: Quantity) -> float:
     noise = max(errors.std if errors else 0.0, NOISE * abs(quantity.mean()))
     if sampling is None or not sampling.moments.std > 3 * noise:
         return 0.0
-    return max(sampling.moments.mean_error, sampling.moments.std_error) / sampling.moments.std
+    return sampling.moments.error / sampling.moments.std
 
 
 def is_expanded_in(quantity: Quantity, chaos: Chaos | None) -> bool:

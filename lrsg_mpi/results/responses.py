@@ -21,6 +21,11 @@ class Polynomial:
     work = 0  # of a call for one sample, in values of a polynomial
 
     @property
+    def variables(self) -> list[int]:
+        """The columns of the parameters that it reads itself."""
+        return []
+
+    @property
     def inputs(self) -> Array:
         return self.coefficients[:, None]
 
@@ -35,6 +40,10 @@ class Extreme:
     inputs: Array
     candidates: Array
     largest: bool
+
+    @property
+    def variables(self) -> list[int]:
+        return []
 
     @property
     def work(self) -> int:
@@ -56,6 +65,10 @@ class Formula:
     operands: dict[str, "Response"]
     columns: dict[str, int]
     n_xi: int
+
+    @property
+    def variables(self) -> list[int]:
+        return sorted(set(self.columns.values()).union(*(part.variables for part in self.operands.values())))
 
     @property
     def work(self) -> int:

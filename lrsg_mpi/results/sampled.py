@@ -13,6 +13,7 @@ import numpy as np
 
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.results import statistics
+from lrsg_mpi.results.controls import close_control, fitted
 from lrsg_mpi.results.parameters import sobol_rows
 from lrsg_mpi.results.responses import Response
 from lrsg_mpi.results.scramblings import SCRAMBLINGS, interleaved_rows, scatter_of
@@ -34,6 +35,10 @@ class Moments:
     mean_error: float
     std_error: float
 
+    @property
+    def error(self) -> float:
+        return max(self.mean_error, self.std_error)
+
 
 @dataclass(frozen=True)
 class Sampling:
@@ -53,17 +58,6 @@ def fixed_rows(variables: tuple[Variable, ...]) -> Array:
     return interleaved_rows(variables, SCRAMBLINGS * points_per_scrambling(len(variables)), _SEED)
 
 
-def _fitted(inputs: Array, input_values: Array, values: Array) -> tuple[Array, Array]:
-    """The coefficients and the values of the least-squares fit by a constant and the inputs."""
-    centred, rest = input_values - inputs[0], statistics.fluctuation(inputs)
-    sizes = np.linalg.norm(rest, axis=0)
-    mixing = np.diag(1 / np.where(sizes > 0, sizes, np.inf))
-    weights = mixing @ np.linalg.lstsq(centred @ mixing, values - values.mean(), rcond=1e-8)[0]
-    coefficients, fit = rest @ weights, centred @ weights
-    coefficients[0] = np.mean(values - fit)
-    return coefficients, fit + coefficients[0]
-
-
 def sample_moments(response: Response, chaos: Chaos, input_values: Array) -> tuple[Moments, Array]:
     """The moments, and the projection on the chaos. `input_values` are the inputs at `fixed_rows`."""
     rows = fixed_rows(chaos.variables)
@@ -72,7 +66,7 @@ def sample_moments(response: Response, chaos: Chaos, input_values: Array) -> tup
         return Moments(*[math.nan] * 4), np.full(chaos.size, math.nan)
     if np.ptp(values) <= statistics.ROUNDING * abs(values[0]):
         return Moments(float(values[0]), 0.0, 0.0, 0.0), values[0] * np.eye(1, chaos.size)[0]
-    control, fit = _fitted(response.inputs, input_values, values)
+    control, fit = fitted(response.inputs, input_values, values)
     fit_variance = control[1:] @ control[1:]
     control[1:] += Surrogate(chaos).averages(values - fit, rows)[1:]
     moments = _moments(np.stack([values, fit]) - control[0], control[0], fit_variance)
@@ -89,23 +83,43 @@ def _moments(pair: Array, mean: float, variance: float) -> Moments:
 
 
 def refined(response: Response, chaos: Chaos, moments: Moments, projection: Array, aim: float) -> Moments:
-    """The moments from more points, until their errors are under `aim` or the points would take too long."""
-    count = points_per_scrambling(len(chaos.variables))
-    work = chaos.size + _WORK_OF_A_VARIABLE * (len(chaos.variables) + 1) + response.work
-    while max(moments.mean_error, moments.std_error) > aim and 4 * SCRAMBLINGS * count * work <= _MOST_WORK:
-        count *= 4
-        parts = (sobol_rows(chaos.variables, count, _SEED, number) for number in range(SCRAMBLINGS))
-        pair = np.stack([_controlled(response, projection, chaos, rows) for rows in parts], axis=2)
+    """The moments with a closer control and then more points, until their errors are under `aim`.
+
+    It stops short of that where the points would take too long.
+    """
+
+    def sampled(basis: Chaos, control: Array, count: int) -> Moments:
+        # Other points than the control was fitted to, or their scatter would hide its errors.
+        parts = (sobol_rows(chaos.variables, count, _SEED + 1, number) for number in range(SCRAMBLINGS))
+        pair = np.stack([_controlled(response, control, basis, rows) for rows in parts], axis=2)
         if not np.abs(pair).max() < 1e150:
             return Moments(*[math.nan] * 4)
-        moments = _moments(pair.reshape(2, -1), projection[0], projection[1:] @ projection[1:])
+        return _moments(pair.reshape(2, -1), control[0], control[1:] @ control[1:])
+
+    if not moments.error > aim:
+        return moments
+    count = points_per_scrambling(len(chaos.variables))
+    basis, control = close_control(response, chaos, projection, fixed_rows(chaos.variables))
+    closer = sampled(basis, control, count)
+    if closer.error > moments.error:  # as for a kink in a normal variable
+        basis, control = chaos, projection
+    else:
+        moments = closer
+    work = basis.size + _WORK_OF_A_VARIABLE * (len(chaos.variables) + 1) + response.work
+    while moments.error > aim and 4 * SCRAMBLINGS * count * work <= _MOST_WORK:
+        count *= 4
+        moments = sampled(basis, control, count)
     return moments
 
 
-def _controlled(response: Response, projection: Array, chaos: Chaos, rows: Array) -> Array:
-    """The quantity and its projection at the rows, less their mean: (2, rows)."""
-    values = Surrogate(chaos).project(np.column_stack([response.inputs, projection]), rows)
-    return np.stack([response(values[:, :-1], rows), values[:, -1]]) - projection[0]
+def _controlled(response: Response, control: Array, chaos: Chaos, rows: Array) -> Array:
+    """The quantity and a control at the rows, less the control's mean: (2, rows).
+
+    The basis `chaos` starts with that of the response's inputs.
+    """
+    inputs = np.pad(response.inputs, ((0, chaos.size - len(response.inputs)), (0, 0)))
+    values = Surrogate(chaos).project(np.column_stack([inputs, control]), rows)
+    return np.stack([response(values[:, :-1], rows), values[:, -1]]) - control[0]
 
 
 def covariance_excess(first: tuple[Response, Array], second: tuple[Response, Array], chaos: Chaos) -> float:
