@@ -79,7 +79,10 @@ class Assembly:
     @property
     def indices(self) -> Array:
         """The global number of each entry's column."""
-        return np.take(self.space.numbers, self.columns)
+        numbers = self.space.numbers[: self.space.unknowns]
+        if len(numbers) and numbers[-1] - numbers[0] == len(numbers) - 1:  # one run, as in a box's layers
+            return self.columns + numbers[:1]
+        return numbers[self.columns]
 
     def add(self, nodes: Array, test: Array, trial: Array, weights: Array, first: int) -> int:
         """Add `sum_q weights[c, q, l] test[c, q, i] . trial[c, q, j]` to entry (i, j) of matrix first + l.

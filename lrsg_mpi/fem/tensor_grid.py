@@ -91,13 +91,30 @@ class TensorRule:
         _list_stencils(nodes, nx, ny, nz, first_node, local, indptr, columns, stencil)
         assembly = Assembly(space, matrices, (indptr, columns[: indptr[-1]]))
 
-        x, y, z = (np.dstack([self._line_matrices(part, axis) for part in products]) for axis in range(3))
-        targets = np.concatenate([product.targets for product in products])
-        starts = np.flatnonzero(np.diff(targets, prepend=-2) != 1)
-        runs = np.stack([starts, np.diff(starts, append=len(targets)), targets[starts]], axis=1)
-        tables = (np.ascontiguousarray(table) for table in (x, y, z, runs.astype(np.uint64)))
-        _fill(nodes, indptr, stencil, *tables, np.empty((9, len(targets))), assembly.values)
+        tables = [np.dstack([self._line_matrices(part, axis) for part in products]) for axis in range(3)]
+        order, runs = _arranged(np.concatenate([product.targets for product in products]), matrices)
+        x, y, z = (
+            np.ascontiguousarray(np.pad(table, [(0, 0), (0, 0), (0, 1)])[..., order]) for table in tables
+        )
+        _fill(nodes, indptr, stencil, x, y, z, runs, np.empty((9, len(order))), assembly.values)
         return assembly
+
+
+def _arranged(targets: Array, matrices: int) -> tuple[Array, Array]:
+    """The order of the tables' columns, where -1 is one of zeros, and the runs among the later ones.
+
+    Two products for each matrix come first, since diffusion has as many. A run is a start in the tables, a
+    length and a first matrix.
+    """
+    layers: list[list[int]] = [[] for _ in range(matrices)]
+    for column, target in enumerate(targets):
+        layers[target].append(column)
+    full = [own[depth] if depth < len(own) else -1 for depth in range(2) for own in layers]
+    later = sorted((depth, column) for own in layers for depth, column in enumerate(own[2:]))
+    rest = np.array([column for _, column in later], dtype=int)
+    starts = np.flatnonzero(np.diff(targets[rest], prepend=-2) != 1)
+    runs = np.stack([len(full) + starts, np.diff(starts, append=len(rest)), targets[rest[starts]]], axis=1)
+    return np.concatenate([full, rest]), runs.astype(np.uint64)
 
 
 @kernel
@@ -125,8 +142,8 @@ def _fill(
     nodes: Array, indptr: Array, stencil: Array, x: Array, y: Array, z: Array, runs: Array,
     across: Array, values: Array,
 ) -> None:  # fmt: skip
-    """A run is a start in the tables, a length, and a first matrix. `across` is room for y times z."""
-    last_line = -1
+    """The tables and `runs` are as `_arranged` says. `across` is room for y times z."""
+    last_line, matrices = -1, np.uint64(values.shape[1])
     for row in range(len(nodes)):
         line, i = divmod(nodes[row], len(x))
         if line != last_line:
@@ -137,6 +154,9 @@ def _fill(
                     across[place, column] = y[j, place % 3, column] * z[k, place // 3, column]
         for entry in range(indptr[row], indptr[row + 1]):
             along, others, target = x[i, stencil[entry] & 3], across[stencil[entry] >> 2], values[entry]
+            for first in range(matrices):
+                second = first + matrices
+                target[first] = along[first] * others[first] + along[second] * others[second]
             for run in range(len(runs)):
                 start, first = runs[run, 0], runs[run, 2]
                 for column in range(runs[run, 1]):

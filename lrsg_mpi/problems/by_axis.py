@@ -67,8 +67,6 @@ class ByAxis:
             ]
         except _Inseparable:
             return False
-        # With like forms side by side, the matrices come in long runs.
-        products.sort(key=lambda product: (str(product.test_axis), str(product.trial_axis)))
         matrices.assembly, matrices.in_cells = self.tensor.assemble(products, len(matrices.factors)), []
         return True
 
