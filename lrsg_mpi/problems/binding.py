@@ -5,8 +5,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from lrsg_mpi.arrays import Array
+from lrsg_mpi.backends.group import Group
 from lrsg_mpi.errors import InputError
-from lrsg_mpi.fem.assembly import cell_chunks
 from lrsg_mpi.fem.box import SIDES, Lattice
 from lrsg_mpi.fem.elements import ELEMENTS
 from lrsg_mpi.fem.grid import Grid
@@ -67,11 +67,15 @@ def bound_on_grid(model: Model, grid: Grid, lattice: Lattice | None, data: dict[
     def sampled(part: Field, term: FormTerm | None) -> Field:
         return _sampled(part, term, boundaries, data) if part.calls_python else part
 
-    return replace(bound, model=bound.model.with_fields(sampled))
+    model = bound.model.with_fields(sampled)
+    return replace(bound, model=replace(model, doubts=(*model.doubts, *boundaries.doubts)))
 
 
 def _sampled(part: Field, term: FormTerm | None, boundaries: Boundaries, data: dict[str, Array]) -> Field:
     """A Python function's values, at the places where its term uses them."""
+    from lrsg_mpi.problems.cell_values import sampled_cells, table_of
+    from lrsg_mpi.problems.small_sources import resolve
+
     grid = boundaries.grid
     if term is None:
         values = np.zeros(len(grid.points))
@@ -81,15 +85,12 @@ def _sampled(part: Field, term: FormTerm | None, boundaries: Boundaries, data: d
     if term.form == Form.DIRICHLET:
         return part.holding(NODE_DATA, boundaries.dirichlet_values(term.boundary, part), data)
     if term.boundary:
-        runs = [values for _, values in boundaries.rules(boundaries.parts[term.boundary], [part])]
-    else:
-        chunks = cell_chunks(grid.points, grid.cells, boundaries.gauss_points)
-        runs = [np.broadcast_to(part.at(chunk, data), chunk.weights.shape) for chunk in chunks]
-    most = max((run.shape[1] for run in runs), default=1)
-    table = np.concatenate(
-        [np.empty((0, most)), *(np.pad(r, ((0, 0), (0, most - r.shape[1]))) for r in runs)]
-    )
-    return part.holding(FACET_DATA if term.boundary else CELL_DATA, table, data)
+        rules = boundaries.rules(boundaries.parts[term.boundary], [part], is_flux=term.is_flux)
+        return part.holding(FACET_DATA, table_of([values for _, values in rules]), data)
+    blocks = sampled_cells(part, grid.points, grid.cells, data, boundaries.gauss_points)
+    if term.form == Form.LOAD:
+        boundaries.doubts += resolve(Group(), part, grid.points, blocks)[1]
+    return part.holding(CELL_DATA, table_of([block.values for block in blocks]), data)
 
 
 def _fitted(model: Model, dim: int, regions: list[str], boundaries: list[str]) -> Model:

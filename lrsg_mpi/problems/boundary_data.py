@@ -1,6 +1,6 @@
 """The parts of a whole mesh's boundary, and the quadrature rules of the terms that live on them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from lrsg_mpi.arrays import Array
+from lrsg_mpi.backends.group import Group
 from lrsg_mpi.errors import InputError, blame
 from lrsg_mpi.fem.assembly import Places
 from lrsg_mpi.fem.elements import DIMENSIONS, ELEMENTS
@@ -27,6 +28,7 @@ class Boundaries:
     def __init__(self, model: Model, grid: Grid, data: Data, gauss_points: int) -> None:
         self.model, self.grid, self.data, self.gauss_points = model, grid, data, gauss_points
         self.warnings: list[str] = []
+        self.doubts: list[str] = []  # warnings of functions that could not be integrated
         self._conditions: dict[str, list[FormTerm]] = {}
         for term in sorted(model.terms, key=lambda term: not _is_default(term.boundary)):
             if term.boundary and not term.output:
@@ -129,18 +131,36 @@ class Boundaries:
         places = Places(self.grid.points, block, np.eye(block.shape[1]), self._beside(field, block), None)
         return field.at(places, self.data)
 
-    def rules(self, part: Blocks, fields: Sequence[Field]) -> Iterator[tuple[Patch, Array]]:
+    def rules(
+        self, part: Blocks, fields: Sequence[Field], *, is_flux: bool = False
+    ) -> list[tuple[Patch, Array]]:
         """For each type of facet, its quadrature rule, and the product of `fields` at its places."""
+        points, rules = self.grid.points, []
         for kind, block, first in numbered_blocks(part):
-            shapes, weights = facet_rule(self.grid.points, block, ELEMENTS[kind], self.gauss_points)
+            shapes, weights = facet_rule(points, block, ELEMENTS[kind], self.gauss_points)
             numbers = slice(first, first + len(block))
-            places = Places(
-                self.grid.points, block, shapes, slice(None), ELEMENTS[kind], facet_numbers=numbers
-            )
+            places = Places(points, block, shapes, slice(None), ELEMENTS[kind], facet_numbers=numbers)
             values = np.ones_like(weights)
             for field in fields:
                 values *= field.at(replace(places, cell_numbers=self._beside(field, block)), self.data)
-            yield Patch(block, shapes, weights, places.coordinates), values
+            rules.append((Patch(block, shapes, weights, places.coordinates), values))
+        if is_flux and any(map(callable, fields[0].formulas)):
+            self._resolve(fields[0], list(part), rules)
+        return rules
+
+    def _resolve(self, flux: Field, kinds: list[str], rules: list[tuple[Patch, Array]]) -> None:
+        """Mend the values of a flux whose features are smaller than the facets."""
+        from lrsg_mpi.problems.small_sources import Cells, resolve
+
+        blocks = []
+        for kind, (rule, values) in zip(kinds, rules, strict=True):
+            every = np.ones(len(values), dtype=bool)
+            labels = self.data[flux.data][self._beside(flux, rule.nodes)] if flux.regions else 0 * every
+            blocks.append(
+                Cells(ELEMENTS[kind], rule.nodes, rule.shape_values, rule.weights, values, every, labels)
+            )
+        doubts = resolve(Group(), flux, self.grid.points, blocks)[1]
+        self.doubts += [doubt for doubt in doubts if doubt not in self.doubts]
 
     @cached_property
     def holders(self) -> Array:
@@ -174,7 +194,7 @@ class Boundaries:
             return [Patch.of_nodes(nodes, values[nodes], self.grid.points)]
         return [
             replace(rule, weights=rule.weights * values)
-            for rule, values in self.rules(self.parts[term.boundary], term.fields)
+            for rule, values in self.rules(self.parts[term.boundary], term.fields, is_flux=term.is_flux)
         ]
 
 

@@ -1,12 +1,13 @@
 """A problem that is discrete in space, and still continuous in its random variables."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 import scipy.sparse as sp
 
 from lrsg_mpi.arrays import Array
+from lrsg_mpi.backends.backend import NearNull
 from lrsg_mpi.linalg.lowrank import LowRank
 from lrsg_mpi.linalg.system import KroneckerSystem
 from lrsg_mpi.stochastic.chaos import Chaos, Variable
@@ -100,7 +101,11 @@ class Discretisation:
     notes: list[str] = field(default_factory=list)  # for the summary; the same on all processes
     warnings: list[str] = field(default_factory=list)  # likewise
     truncation: FieldTruncation | None = None
+    # Where the terms are not those of the symmetric form: that form's problem at one row of germs, with no
+    # variables, and with these rows and this pattern. It holds at any variance. Collective.
+    realise: Callable[[Array], "Discretisation"] | None = None
     given: GivenBasis | None = None  # stands in for the variables and for the factors of terms and loads
+    near_null: NearNull | None = None  # for AMG, such as rigid-body modes; None where it is the constant
 
     @property
     def rows(self) -> int:
@@ -123,7 +128,9 @@ class Discretisation:
             stochastic = [chaos.galerkin(factor) for factor in self.factors]
             rhs_z = chaos.coefficients(self.loads.factors)
         matrices = self.indptr, self.indices, self.values, stochastic
-        return KroneckerSystem(*matrices, self.loads.columns, rhs_z, self.symmetric, self.elliptic)
+        return KroneckerSystem(
+            *matrices, self.loads.columns, rhs_z, self.symmetric, self.elliptic, self.near_null
+        )
 
     def boundary_values(self, chaos: Chaos | None) -> LowRank:
         """The Dirichlet data in this basis, with a row for each local fixed node."""

@@ -1,7 +1,7 @@
 """From a list of terms to every process's rows of the discrete problem: the one way to assemble."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from lrsg_mpi.problems.quantities import outputs_of
 from lrsg_mpi.problems.setting import FLOATING, Setting, require_room_for_mesh
 from lrsg_mpi.stochastic.chaos import Variable
 from lrsg_mpi.stochastic.distributions import Distribution
+from lrsg_mpi.stochastic.factors import Factor
 
 _LARGEST = 1e100
 
@@ -31,6 +32,7 @@ class Equations:
     terms: Sequence[FormTerm]
     plain: Sequence[FormTerm]  # whose residual is the outflow
     inspected: Sequence[FormTerm] | None  # whose faults are looked for; None if that has been done
+    warnings: Sequence[str] = ()
 
     @property
     def laws(self) -> list[Distribution]:
@@ -51,9 +53,18 @@ def assemble(setting: Setting, equations: Equations) -> Discretisation:
     require_room_for_mesh(
         group, setting.bound.cell_counts, len(matrices.factors) + len(loads.factors) // 4 - 1
     )
+    written = [term for term in equations.inspected or () if not term.output]
+    mean_sources = [
+        replace(term, factor=Factor.constant(term.factor.expectation(laws)))
+        for term in written
+        if term.form in (Form.LOAD, Form.POINT_LOAD)
+    ]
+    sources = Vectors(space, mean_sources, laws)
     inspector = Inspector(equations.inspected or (), equations.variables, setting.fixed.nodes)
     with group.together():
-        _fill(setting, matrices, [loads, *weights.values()], inspector if equations.inspected else None)
+        _fill(
+            setting, matrices, [loads, sources, *weights.values()], inspector if equations.inspected else None
+        )
         _refuse_overflow(matrices.assembly.values, loads.values, *(w.values for w in weights.values()))
     if equations.inspected:
         _refuse_floating_pieces(setting, own, inspector.anchors)
@@ -81,13 +92,18 @@ def assemble(setting: Setting, equations: Equations) -> Discretisation:
         # Wind through a flux boundary makes a sound problem indefinite, so only doubt calls for the check.
         elliptic=not has_wind or findings.diffusion_can_vanish,
         outputs=outputs_of(setting, equations.plain, laws, weights),
-        notes=setting.notes + _notes(setting, findings),
-        warnings=setting.warnings + findings.warnings(),
+        notes=setting.notes + _notes(setting, findings, sources),
+        warnings=[*setting.warnings, *findings.warnings(), *equations.warnings],
     )
 
 
-def _notes(setting: Setting, findings: Findings) -> list[str]:
-    return findings.notes(sum(setting.bound.cell_counts.values()))
+def _notes(setting: Setting, findings: Findings, sources: Vectors) -> list[str]:
+    notes = findings.notes(sum(setting.bound.cell_counts.values()))
+    if sources.spreads:
+        nodal = sources.values[setting.space.owned, 0]
+        total, size = setting.group.sum(np.array([nodal.sum(), np.abs(nodal).sum()]))
+        notes.append(f"The mean sources add up to {total if abs(total) > 1e-10 * size else 0:.5g}.")
+    return notes
 
 
 def _fill(setting: Setting, matrices: Matrices, vectors: list[Vectors], inspector: Inspector | None) -> None:

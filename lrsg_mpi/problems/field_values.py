@@ -136,13 +136,14 @@ class Field:
         return values
 
     def _sample(self, function: Callable[..., Any], places: Places, rows: Array | slice) -> Array:
-        values = self._call(function, places.coordinates[rows])
+        values = self.call(function, places.coordinates[rows])
         if places.element is None or (isinstance(function, Expression) and not function.can_jump):
             return values
-        at = partial(self._call, function)
+        at = partial(self.call, function)
         return average_jumps(at, values, places.points, places.nodes[rows], places.element)
 
-    def _call(self, function: Callable[..., Any], coordinates: Array) -> Array:
+    def call(self, function: Callable[..., Any], coordinates: Array) -> Array:
+        """One of its formulas at (cells, places, dim) coordinates."""
         axes = coordinates.reshape(-1, coordinates.shape[2]).T.copy()
         usage = f"It is called as f({', '.join('xyz'[: len(axes)])}) with arrays, and must return one alike."
         try:

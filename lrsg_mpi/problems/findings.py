@@ -14,6 +14,7 @@ from lrsg_mpi.problems.field_values import place_of
 from lrsg_mpi.problems.integrals import Sample
 from lrsg_mpi.problems.model import Form, FormTerm
 from lrsg_mpi.stochastic.chaos import Variable
+from lrsg_mpi.stochastic.distributions import Distribution
 from lrsg_mpi.stochastic.factor_bounds import bounds
 from lrsg_mpi.stochastic.factors import Factor
 
@@ -87,6 +88,14 @@ class Findings:
         return found
 
 
+def _range_of(factor: Factor, laws: Sequence[Distribution]) -> tuple[float, float]:
+    used = factor.variables
+    if len(used) == 1 and factor == Factor.germ(used[0]) and not laws[used[0]].has_normal_germ:
+        low, high = laws[used[0]].germ(np.array(laws[used[0]].support))  # spares a search for each KL mode
+        return low, high
+    return bounds(factor, laws, _REACH)
+
+
 class Inspector:
     """Gathers the findings from the cells that it is shown."""
 
@@ -100,7 +109,7 @@ class Inspector:
             Factor.germ(m): v.name for m, v in enumerate(variables) if np.isinf(laws[m].support).all()
         }
         self._unbounded = {column: unbounded[f] for column, f in enumerate(columns.factors) if f in unbounded}
-        self._ranges = np.array([bounds(factor, laws, _REACH) for factor in columns.factors])
+        self._ranges = np.array([_range_of(factor, laws) for factor in columns.factors])
         self._ranges[list(self._unbounded)] = 0
         # Random parts of a tensor are weighted with these, to see if it is symmetric for all values.
         self._trial = np.cos(np.arange(len(columns.factors)))

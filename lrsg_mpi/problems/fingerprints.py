@@ -18,6 +18,12 @@ def fingerprint_of(description: Any, arrays: Mapping[str, Array]) -> dict[str, A
     return {"description": description, "arrays": {name: _summary(array) for name, array in arrays.items()}}
 
 
+def scrambled(numbers: Array) -> Array:
+    """64 bits for each whole number, which look random and are the same on any machine."""
+    codes = (numbers.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+    return (codes ^ (codes >> np.uint64(31))) * np.uint64(0xBF58476D1CE4E5B9)
+
+
 def _summary(array: Array) -> dict[str, Any]:
     """Whole numbers are checksummed. Real ones are summed with scattered weights, which rounding survives."""
     flat, checksum, sums = np.ravel(array), 0, np.zeros(4)
@@ -26,8 +32,7 @@ def _summary(array: Array) -> dict[str, Any]:
         if part.dtype.kind != "f":
             checksum = zlib.crc32(part.astype("<i8").tobytes(), checksum)
             continue
-        codes = np.arange(start + 1, start + 1 + len(part), dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
-        codes = (codes ^ (codes >> np.uint64(31))) * np.uint64(0xBF58476D1CE4E5B9)
+        codes = scrambled(np.arange(start, start + len(part)))
         weights = [((codes >> np.uint64(bit)) & np.uint64(0xFFFF)) / 32768 - 1 for bit in (16, 32, 48)]
         sums += [np.abs(part).sum(), *((part * weight).sum() for weight in weights)]
     return {"shape": list(np.shape(array)), "checksum": checksum, _SKETCH: np.nan_to_num(sums).tolist()}

@@ -73,6 +73,10 @@ class FormTerm:
     patches: tuple[Patch, ...] = ()  # outside the cells: its quadrature rule, times its fields
 
     @property
+    def is_flux(self) -> bool:
+        return self.form == Form.BOUNDARY_LOAD and len(self.fields) == 1
+
+    @property
     def factors(self) -> list[Factor]:
         """One for each function of its series."""
         if self.series is None:
@@ -111,7 +115,7 @@ class OutputSpec:
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """What the user wrote, apart from the mesh. Nothing in it is computed."""
+    """What the user wrote, apart from the mesh."""
 
     title: str
     terms: tuple[FormTerm, ...]
@@ -123,6 +127,7 @@ class Model:
     quadrature: int = 2
     degree: int | None = None
     resolves_sources: bool = True  # format 1 had Gauss points only
+    doubts: tuple[str, ...] = ()  # warnings from sampling its Python functions
 
     @property
     def is_lognormal(self) -> bool:
@@ -160,6 +165,7 @@ class Model:
             "quadrature": self.quadrature,
             "degree": self.degree,
             "resolves_sources": self.resolves_sources,
+            "doubts": list(self.doubts),
         }
 
     @classmethod
@@ -177,4 +183,5 @@ class Model:
             description["quadrature"],
             description["degree"],
             description["resolves_sources"],
+            tuple(description.get("doubts", ())),
         )

@@ -4,10 +4,12 @@ import math
 from abc import abstractmethod
 from copy import copy
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from lrsg_mpi.arrays import Array
 from lrsg_mpi.backends.group import Group
 from lrsg_mpi.errors import InputError, blame
 from lrsg_mpi.fem.box import Lattice
@@ -19,7 +21,7 @@ from lrsg_mpi.problems.discretisation import Discretisation, FieldTruncation
 from lrsg_mpi.problems.equations import Equations, assemble
 from lrsg_mpi.problems.fingerprints import fingerprint_of
 from lrsg_mpi.problems.format_1 import migrated
-from lrsg_mpi.problems.model import FormTerm, Model
+from lrsg_mpi.problems.model import Form, FormTerm, Model
 from lrsg_mpi.problems.problem import CoarseGrid, Problem, Record
 from lrsg_mpi.problems.setting import Setting, require_room_for_mesh
 from lrsg_mpi.stochastic.chaos import Variable
@@ -71,6 +73,8 @@ class ModelProblem(Problem):
             is_fixed = self.model.random_field.is_fixed
             parts.truncation = FieldTruncation(expansion.terms, expansion.variance_captured, is_fixed)
             parts.warnings += expansion.warnings
+            if self.model.is_lognormal:
+                parts.realise = partial(_realisation, self.setting, expansion.modes)
         return parts
 
     def _equations(
@@ -80,7 +84,12 @@ class ModelProblem(Problem):
         if field is None or modes is None:
             return Equations(others, terms, terms, terms)
         variables = (*(Variable(f"xi{mode + 1}", field.distribution) for mode in range(len(modes))), *others)
-        terms = random_terms.with_added(terms, random_terms.series_of(modes, setting.bound))
+        if self.model.is_lognormal:
+            from lrsg_mpi.problems.lognormal import DividedForm  # scipy.linalg is slow to import
+
+            form = DividedForm(setting, terms, modes)
+            return Equations(variables, form.divided, form.plain, terms, form.warnings)
+        terms = [FormTerm(Form.DIFFUSION, series=random_terms.series_of(modes, setting.bound)), *terms]
         return Equations(variables, terms, terms, terms)
 
     def with_modes(self, count: int) -> Problem:
@@ -180,6 +189,13 @@ class RecordedProblem(ModelProblem):
         return super()._levels() if self.expansion else None  # off rank 0, the modes are not known before
 
 
+def _realisation(setting: Setting, modes: Modes, germs: Array) -> Discretisation:
+    from lrsg_mpi.problems.lognormal import realised
+
+    terms = realised(random_terms.frozen(setting.terms, germs[len(modes) :]), modes, germs[: len(modes)])
+    return assemble(setting, Equations((), terms, terms, None))
+
+
 def check_variable_names(model: Model, modes: int) -> None:
     taken = {f"xi{mode + 1}" for mode in range(modes)}
     for name in (variable.name for variable in model.variables):
@@ -193,7 +209,9 @@ def check_variable_names(model: Model, modes: int) -> None:
 
 def _fingerprint(bound: BoundModel) -> dict[str, Any]:
     """The title and the units are labels, so they do not count."""
-    model = replace(bound.model, title="", outputs=tuple(replace(o, unit="") for o in bound.model.outputs))
+    model = replace(
+        bound.model, title="", doubts=(), outputs=tuple(replace(o, unit="") for o in bound.model.outputs)
+    )
     arrays = dict(bound.data)
     if bound.lattice is not None:
         arrays |= {f"axis {number}": axis for number, axis in enumerate(bound.lattice.axes)}

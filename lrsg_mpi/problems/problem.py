@@ -23,6 +23,11 @@ class Record:
     points: Array | None = None  # (n_x, dim) in the user's order; None for a bare system
     cells: dict[str, Array] = field(default_factory=dict)  # by meshio's cell type, in its node order
 
+    @property
+    def components(self) -> int:
+        """The unknowns of each point. Row `point * components + component` of the solution is one of them."""
+        return int(self.description.get("components", 1))
+
 
 @dataclass(frozen=True)
 class CoarseGrid:

@@ -10,7 +10,7 @@ from lrsg_mpi.errors import InputError, blame
 from lrsg_mpi.fem.elements import ELEMENTS
 from lrsg_mpi.fem.geometry import cell_rule
 from lrsg_mpi.problems.binding import BoundModel
-from lrsg_mpi.problems.model import Form, FormTerm, Series
+from lrsg_mpi.problems.model import FormTerm, Series
 from lrsg_mpi.stochastic.expansion import Expansion
 from lrsg_mpi.stochastic.factors import Factor
 from lrsg_mpi.stochastic.modes import Modes
@@ -65,9 +65,4 @@ def shifted(terms: list[FormTerm], count: int) -> list[FormTerm]:
 
 def frozen(terms: list[FormTerm], germs: Array) -> list[FormTerm]:
     """With their variables at these germs."""
-    return [replace(term, factor=Factor(((float(term.factor(germs[None])[0]), ()),))) for term in terms]
-
-
-def with_added(terms: list[FormTerm], field: Series) -> list[FormTerm]:
-    """For `a = coefficient + field`."""
-    return [FormTerm(Form.DIFFUSION, series=field), *terms]
+    return [replace(term, factor=Factor.constant(float(term.factor(germs[None])[0]))) for term in terms]

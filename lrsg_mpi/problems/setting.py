@@ -60,7 +60,7 @@ class Setting:
             boundaries = Boundaries(bound.model, grid, bound.data, bound.gauss_points)
             maker = PatchMaker(boundaries, numbers, locate)
             made = [maker.fixed(), *map(maker.of, terms)]
-            warnings.extend([*grid.warnings, *boundaries.warnings])
+            warnings.extend([*grid.warnings, *boundaries.warnings, *boundaries.doubts, *bound.model.doubts])
             if len(made[0][0].nodes) == n_x:
                 raise InputError(
                     "Every node has a Dirichlet value, so there is nothing to solve. Refine the mesh."
@@ -76,6 +76,12 @@ class Setting:
         else:
             space = _scattered(group, replace(bound, grid=grid), fixed.nodes[:, 0])
         terms = [replace(term, patches=tuple(own)) for term, own in zip(terms, found, strict=True)]
+        sources = [part for term in terms if term.form == Form.LOAD for part in term.fields]
+        if bound.model.resolves_sources and not all(part.is_constant for part in sources):
+            from lrsg_mpi.problems.cell_values import with_small_sources
+
+            terms, doubts = with_small_sources(group, space, terms, bound.gauss_points)
+            warnings += doubts
         laws = [variable.distribution for variable in bound.model.variables]
         means = [(t.factor.expectation(laws), t) for t in terms if t.form in (Form.DIFFUSION, Form.WIND)]
         rule = Rule(bound.gauss_points, [(mean, term) for mean, term in means if mean])
