@@ -13,37 +13,55 @@ from typing import Any
 HERE = Path(__file__).parent
 # The paper pairs each number of KL terms with a correlation length.
 CORRELATION_LENGTH = {5: 4, 7: 3, 10: 2.5, 15: 2, 20: 1.5}
+_LONGEST_RUN_SECONDS = 240
 
 
 def run_json(
-    arguments: Sequence[object], processes: int | None, env: dict[str, str] | None = None
+    arguments: Sequence[object],
+    processes: int | None,
+    env: dict[str, str] | None = None,
+    checkout: Path | None = None,
 ) -> dict[str, Any]:
-    """The JSON that `python ARGUMENTS` prints, with its `wall` seconds from start to exit; or `error`."""
+    """The JSON that `python ARGUMENTS` prints, with its `wall` seconds from start to exit; or `error`.
+
+    With `checkout`, the package is that folder's.
+    """
     launcher = ["mpirun", "-n", str(processes)] if processes else []
+    env = os.environ | (env or {}) | ({"PYTHONPATH": str(checkout)} if checkout else {})
+    command, pipe = [*launcher, sys.executable, *map(str, arguments)], subprocess.PIPE
     started = time.perf_counter()
-    done = subprocess.run(
-        [*launcher, sys.executable, *map(str, arguments)],
-        capture_output=True,
-        text=True,
-        stdin=subprocess.DEVNULL,
-        env=os.environ | (env or {}),
-    )
+    with subprocess.Popen(
+        command, stdin=subprocess.DEVNULL, stdout=pipe, stderr=pipe, text=True, env=env, cwd=checkout
+    ) as job:
+        try:
+            output, errors = job.communicate(timeout=_LONGEST_RUN_SECONDS)
+        except subprocess.TimeoutExpired:
+            job.terminate()  # which mpirun passes on
+            return {"error": f"stopped after {_LONGEST_RUN_SECONDS} s"}
     wall = time.perf_counter() - started
-    if done.returncode not in (0, 3):
-        return {"error": done.stderr.strip() or f"exit status {done.returncode}"}
-    return json.loads(done.stdout) | {"wall": wall}
+    if job.returncode not in (0, 3):
+        return {"error": errors.strip() or f"exit status {job.returncode}"}
+    return json.loads(output) | {"wall": wall}
+
+
+def failure(run: dict[str, Any]) -> str:
+    """Why the run gave no converged result; empty if it did."""
+    return run.get("error") or ("" if run.get("converged", True) else run.get("reason", "not converged"))
 
 
 def checked(run: dict[str, Any]) -> dict[str, Any]:
-    if "error" in run or not run.get("converged", True):
-        raise SystemExit(f"A benchmark run failed: {run.get('error') or run.get('reason', 'not converged')}")
+    if cause := failure(run):
+        raise SystemExit(f"A benchmark run failed: {cause}")
     return run
 
 
 def lrsg_solve(
-    arguments: Sequence[object], processes: int, env: dict[str, str] | None = None
+    arguments: Sequence[object],
+    processes: int,
+    env: dict[str, str] | None = None,
+    checkout: Path | None = None,
 ) -> dict[str, Any]:
-    return run_json(["-m", "lrsg_mpi", "solve", *arguments, "--json", "--quiet"], processes, env)
+    return run_json(["-m", "lrsg_mpi", "solve", *arguments, "--json", "--quiet"], processes, env, checkout)
 
 
 def benchmark_arguments(terms: int, level: int, nu: str = "") -> list[object]:

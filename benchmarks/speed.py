@@ -1,8 +1,8 @@
-"""The benchmark: `python benchmarks/speed.py [SECTION ...] [--quick] [--out FOLDER]`.
+"""The benchmark: `python benchmarks/speed.py [SECTION ...] [--against CHECKOUT] [--quick] [--out FOLDER]`.
 
 Whole commands are timed from start to exit, with warm kernel caches, in units (see unit.py) that are
 measured in turn with them; the best of three of each counts. Writes speed.md, speed.png and speed.json.
-Sections that are not run keep their figures from FOLDER/speed.json. `sampling` needs the extra `benchmark`.
+Sections that are not run keep their figures from FOLDER/speed.json. A run that fails is listed as such.
 """
 
 import argparse
@@ -14,11 +14,21 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from runs import HERE, benchmark_arguments, checked, load_results, lrsg_solve, machine, run_json, save_results
+from cases import MESHES, ON_SQUARE, SIZES, write_on_mesh, write_on_square
+from runs import (
+    HERE,
+    benchmark_arguments,
+    checked,
+    failure,
+    load_results,
+    lrsg_solve,
+    machine,
+    run_json,
+    save_results,
+)
 from speed_report import draw, write_tables
-from tetrahedra import write_problem
 
-from lrsg_mpi.options import METHODS
+from lrsg_mpi.methods import METHODS
 
 Figures = dict[str, Any]
 CASES = {
@@ -26,13 +36,15 @@ CASES = {
     "diffusion, M = 15": (15, ""),
     "convection-diffusion, M = 15": (15, "1/200"),
 }
-_REPEAT_BELOW_SECONDS = 20  # longer runs average out their own noise
+ACCURACIES = {"headline": 1e-3, "many-modes": 1e-3, "flow-cell": 1e-2}
+EXAMPLES = ("heat", "cosine", "groundwater", "cookie")
+_REPEAT_BELOW_SECONDS = 8  # longer runs average out their own noise
 
 
 class Bench:
     def __init__(self, args: argparse.Namespace, scratch: Path) -> None:
         self.level, self.processes, self.quick = (6 if args.quick else 9), args.processes, args.quick
-        self.scratch = scratch
+        self.scratch, self.against = scratch, args.against and args.against.resolve()
 
     def solve(
         self, case: str, level: int, *more: object, processes: int | None = None
@@ -42,24 +54,54 @@ class Bench:
             lrsg_solve, [*benchmark_arguments(terms, level, nu), *more], processes or self.processes
         )
 
-    def best(self, commands: dict[str, Callable[[], Figures]], unit_level: int | None = None) -> Figures:
-        """Run the commands and the unit in turn; keep each one's fastest run."""
+    def command(self, *arguments: object, checkout: Path | None = None) -> Callable[[], Figures]:
+        return partial(lrsg_solve, arguments, self.processes, checkout=checkout)
+
+    def best(self, commands: dict[str, Callable[[], Figures]], unit_on: int | Path | None = None) -> Figures:
+        """Run the commands and the unit, on a level or a problem's mesh, in turn; keep the fastest runs."""
         best: Figures = {}
+        failed: dict[str, str] = {}
         unit: Figures = {"seconds": math.inf}
-        for _ in range(1 if self.quick else 3):
-            if unit_level:
-                measured = checked(run_json([HERE / "unit.py", unit_level], self.processes))
+        for turn in range(1 if self.quick else 3):
+            due = [name for name in commands if name not in failed]
+            due = [name for name in due if name not in best or best[name]["wall"] < _REPEAT_BELOW_SECONDS]
+            if due and unit_on and not (turn and isinstance(unit_on, Path)):
+                measured = checked(run_json([HERE / "unit.py", unit_on], self.processes))
                 unit = min(unit, measured, key=lambda run: run["seconds"])
-            for name, command in commands.items():
-                if name not in best or best[name]["wall"] < _REPEAT_BELOW_SECONDS:
-                    run = checked(command())
-                    print(f"{name}: {run['wall']:.2f} s", file=sys.stderr)
+            for name in due:
+                run = commands[name]()
+                if cause := failure(run):
+                    failed[name] = cause
+                else:
                     best[name] = min(best.get(name, run), run, key=lambda run: run["wall"])
-        return {"runs": best, "unit": unit if unit_level else None, "level": unit_level}
+                print(f"{name}: {cause or format(run['wall'], '.2f') + ' s'}", file=sys.stderr)
+        level = unit_on if isinstance(unit_on, int) else None
+        return {"runs": best, "failed": failed, "unit": unit if unit_on else None, "level": level}
 
 
 def headline(bench: Bench) -> Figures:
-    return bench.best({case: bench.solve(case, bench.level) for case in CASES}, bench.level)
+    files = {name: write_on_square(bench.scratch, name, bench.level) for name in ON_SQUARE}
+    commands = {case: bench.solve(case, bench.level) for case in CASES}
+    commands["diffusion, M = 15, as a problem file"] = bench.command(files["headline"])
+    for name, accuracy in ACCURACIES.items():
+        commands[f"{name}, `--accuracy {accuracy:g}`"] = bench.command(files[name], "--accuracy", accuracy)
+    return bench.best(commands, bench.level)
+
+
+def against(bench: Bench) -> Figures:
+    """The benchmarks and the other checkout's examples, by that checkout and by this one."""
+    cases = {case: benchmark_arguments(terms, bench.level, nu) for case, (terms, nu) in CASES.items()}
+    cases |= {name: [bench.against / "examples" / f"{name}.toml"] for name in EXAMPLES}
+    sides = {"other": bench.against, "this": HERE.parent.resolve()}
+    for terms, nu in CASES.values():  # fills the other's kernel cache
+        bench.command(*benchmark_arguments(terms, 7, nu), checkout=bench.against)()
+    return bench.best(
+        {
+            f"{case}: {side}": bench.command(*arguments, checkout=checkout)
+            for case, arguments in cases.items()
+            for side, checkout in sides.items()
+        }
+    )
 
 
 def scaling(bench: Bench) -> Figures:
@@ -91,10 +133,6 @@ def plain(bench: Bench) -> Figures:
     return bench.best(commands, bench.level)
 
 
-def sampling(bench: Bench) -> Figures:
-    return checked(run_json([HERE / "sampling.py", "--level", 3 if bench.quick else 4], None))
-
-
 def results(bench: Bench) -> Figures:
     path = bench.scratch / "result.h5"
     checked(bench.solve("diffusion, M = 15", bench.level, "-o", path)())
@@ -108,13 +146,19 @@ def results(bench: Bench) -> Figures:
 
 
 def meshes(bench: Bench) -> Figures:
-    sizes = (2_500, 25_000) if bench.quick else (25_000, 250_000)
-    files = {f"tetrahedra, {nodes:,} nodes": [write_problem(bench.scratch, nodes)] for nodes in sizes}
-    cookie = [HERE.parent / "examples" / "cookie.toml", "--degree", 2 if bench.quick else 4, "--tol", 1e-6]
-    files |= {f"cookie, {name}": [*cookie, "--method", name] for name in ("multilevel", "full")}
-    return bench.best(
-        {name: partial(lrsg_solve, arguments, bench.processes) for name, arguments in files.items()}
-    )
+    found: Figures = {"runs": {}, "failed": {}}
+    for kind in MESHES:
+        bench.command(write_on_mesh(bench.scratch, kind, 4000))()  # fills the kernel cache
+        for nodes in SIZES:
+            path = write_on_mesh(bench.scratch, kind, nodes // 25 if bench.quick else nodes)
+            try:
+                part = bench.best({path.stem: bench.command(path)}, path)
+            except SystemExit as error:  # the unit cannot be measured
+                part = {"runs": {}, "failed": {path.stem: str(error)}}
+            found["failed"] |= part["failed"]
+            for name, run in part["runs"].items():
+                found["runs"][name] = run | {"unit": part["unit"], "kind": kind.name}
+    return found
 
 
 def kernels(bench: Bench) -> Figures:
@@ -125,29 +169,38 @@ def kernels(bench: Bench) -> Figures:
 
 SECTIONS = {
     run.__name__: run
-    for run in (headline, scaling, largest, methods, plain, sampling, results, meshes, kernels)
+    for run in (headline, against, meshes, kernels, results, scaling, largest, methods, plain)
 }
+BRIEF = ("headline", "against", "meshes", "kernels")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"default all: {', '.join(SECTIONS)}")
+    parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"of {', '.join(SECTIONS)}")
+    parser.add_argument("--all", action="store_true", help=f"all sections, and not only {', '.join(BRIEF)}")
+    parser.add_argument("--against", type=Path, metavar="CHECKOUT", help="a version to run side by side")
     parser.add_argument("--quick", action="store_true", help="three levels coarser, and one run of each")
     parser.add_argument("-n", "--processes", type=int, default=2)
     parser.add_argument("--out", type=Path, default=Path("out/speed"))
     args = parser.parse_args()
     for name in set(args.sections) - set(SECTIONS):
         parser.error(f"there is no section {name!r}; choose from {', '.join(SECTIONS)}")
+    if "against" in args.sections and not args.against:
+        parser.error("the section against needs --against CHECKOUT")
+    chosen = args.sections or (SECTIONS if args.all else BRIEF)
     figures = load_results(args.out / "speed.json")
     with tempfile.TemporaryDirectory() as scratch:
         bench = Bench(args, Path(scratch))
         for case in CASES:
             checked(bench.solve(case, 6)())  # fills the kernel cache
-        for name in args.sections or SECTIONS:
-            figures[name] = SECTIONS[name](bench)
-            save_results(args.out / "speed.json", figures)
+        for name, accuracy in ACCURACIES.items():
+            bench.command(write_on_square(bench.scratch, name, 6), "--accuracy", 10 * accuracy)()
+        for name in chosen:
+            if name != "against" or args.against:
+                figures[name] = SECTIONS[name](bench)
+                save_results(args.out / "speed.json", figures)
     text = f"Measured on {machine()}, with {args.processes} processes.\n{write_tables(figures)}"
     (args.out / "speed.md").write_text(text)
     draw(figures, args.out / "speed.png")

@@ -1,5 +1,6 @@
 """The tables and the plot of speed.py."""
 
+import math
 from pathlib import Path
 from typing import Any
 
@@ -7,6 +8,7 @@ from matplotlib.figure import Figure
 from runs import markdown_table
 
 Figures = dict[str, Any]
+_PHASES = ("assembly", "preconditioner", "coarse", "solve", "estimate")
 
 
 def _gigabytes(run: Figures) -> str:
@@ -22,22 +24,73 @@ def _unit_line(section: Figures) -> str:
     return f"Level {section['level']}; one unit is {unit['seconds']:.4f} s (PETSc {unit['petsc']}).\n\n"
 
 
+def _shares(run: Figures) -> list[str]:
+    """The coarse stage's share of the command, and what the estimates add to the rest of it."""
+    estimates = run["seconds"]["estimate"]
+    return [f"{run['seconds']['coarse'] / run['wall']:.0%}", f"{estimates / (run['wall'] - estimates):.0%}"]
+
+
 def _solves(section: Figures) -> str:
     rows = [
         [
             name,
             f"{run['wall']:.2f}",
             _units(run["wall"], section),
-            _units(run["seconds"]["coarse"], section),
             _gigabytes(run),
+            *_shares(run),
             run["iterations"],
-            run["rank"],
+            f"{run['rank']} of {run['n_xi']}",
             f"{run['residual']:.2e}",
+            f"{run['errors']['total'] or math.nan:.1e}",
         ]
         for name, run in section["runs"].items()
     ]
-    header = ["case", "seconds", "units", "of which coarse stage", "GB", "iterations", "rank", "residual"]
-    return _unit_line(section) + markdown_table(header, rows)
+    header = ["case", "seconds", "units", "GB", "coarse stage", "estimates add", "iterations", "rank"]
+    return _unit_line(section) + markdown_table([*header, "residual", "estimated error"], rows)
+
+
+def _phases(section: Figures) -> str:
+    rows = []
+    for name, run in section["runs"].items():
+        seconds = [run["seconds"][phase] for phase in _PHASES]
+        rows.append([name, *(f"{value:.2f}" for value in (run["wall"] - sum(seconds), *seconds))])
+    return markdown_table(["seconds of", "start, exit and the rest", *_PHASES], rows)
+
+
+def _headline(section: Figures) -> str:
+    runs, case = section["runs"], "diffusion, M = 15"
+    text = f"{_solves(section)}\n{_phases(section)}"
+    if case in runs and (file := runs.get(f"{case}, as a problem file")):
+        text += f"\nThe file takes {file['wall'] / runs[case]['wall']:.2f} times the built-in's time.\n"
+    return text
+
+
+def _against(section: Figures) -> str:
+    rows, runs = [], section["runs"]
+    for case in dict.fromkeys(name.rpartition(": ")[0] for name in runs):
+        other, this = runs.get(f"{case}: other"), runs.get(f"{case}: this")
+        if other and this:
+            seconds = [
+                f"{value:.2f}" for value in (other["wall"], this["wall"], this["wall"] / other["wall"])
+            ]
+            changes = [f"{abs(this[key] / other[key] - 1):.0e}" for key in ("max_mean", "max_variance")]
+            sizes = [f"{other[key]} / {this[key]}" for key in ("n_xi", "rank")]
+            rows.append([case, *seconds, f"{_gigabytes(other)} / {_gigabytes(this)}", *sizes, *changes])
+    header = ["case", "other, s", "this, s", "ratio", "GB", "polynomials", "rank"]
+    return markdown_table([*header, "change of the largest mean", "of the largest variance"], rows)
+
+
+def _meshes(section: Figures) -> str:
+    rows, smallest = [], {}
+    for run in section["runs"].values():
+        first = smallest.setdefault(run["kind"], run)
+        growth = " / ".join(f"{run[key] / first[key]:.1f}" for key in ("n_x", "wall", "peak_memory_bytes"))
+        figures = [f"{run['wall']:.2f}", _units(run["wall"], run), _gigabytes(run)]
+        figures += [f"{run['seconds']['assembly'] / run['wall']:.0%}", *_shares(run), run["iterations"]]
+        rank = f"{run['rank']} of {run['n_xi']}"
+        rows.append([run["kind"], f"{run['n_x']:,}", *figures, rank, "" if run is first else growth])
+    header = ["mesh", "nodes", "seconds", "units", "GB", "assembly", "coarse stage", "estimates add"]
+    return markdown_table([*header, "iterations", "rank", "growth of nodes / time / memory"], rows)
 
 
 def _sizes(section: Figures) -> str:
@@ -62,34 +115,6 @@ def _plain(section: Figures) -> str:
         seconds = run["seconds"]["iteration"]
         rows.append([name, f"{seconds:.1f}", _units(seconds, section), _gigabytes(run), run["iterations"]])
     return _unit_line(section) + markdown_table(["case", "seconds", "units", "GB", "iterations"], rows)
-
-
-def _sampling(section: Figures) -> str:
-    rows = []
-    for case in section["cases"]:
-        for entry in (*case["same_error"], *case["looser_errors"]):
-            ours = f"p = {entry['degree']}, tol {entry['tol']:g}" if "degree" in entry else "-"
-            smaller = entry["best_smaller_grid"]
-            rows.append(
-                [
-                    case["terms"],
-                    f"{entry['error']:.1e}",
-                    ours,
-                    entry["sparse_grid_solves"] or "over 2,000",
-                    f"{smaller['solves']} ({smaller['error']:.1e})" if smaller else "-",
-                    f"{entry['monte_carlo_solves']:.1e}"
-                    + " (extrapolated)" * entry["monte_carlo_extrapolated"],
-                ]
-            )
-    header = [
-        "M",
-        "error of the variance",
-        "lrsg_mpi",
-        "sparse grid",
-        "best smaller grid (error)",
-        "Monte Carlo",
-    ]
-    return markdown_table(header, rows)
 
 
 def _results(section: Figures) -> str:
@@ -127,21 +152,25 @@ def _kernels(section: Figures) -> str:
 
 
 _TABLES = {
-    "headline": ("Whole command", _solves),
+    "headline": ("Whole command", _headline),
+    "against": ("Side by side with another checkout", _against),
     "methods": ("The five methods", _solves),
     "plain": ("Full-rank CG on plain petsc4py, the iteration alone", _plain),
-    "sampling": ("Deterministic solves for the same error", _sampling),
     "scaling": ("Processes and levels, M = 15", _sizes),
     "largest": ("The largest case, M = 15", _sizes),
-    "meshes": ("Problem files", _sizes),
+    "meshes": ("Unstructured meshes, each in its own units", _meshes),
     "results": ("After the solve, M = 15", _results),
     "kernels": ("Kernels", _kernels),
 }
 
 
+def _failures(section: Figures) -> str:
+    return "".join(f"\n**Failed:** {name}: {cause}\n" for name, cause in section.get("failed", {}).items())
+
+
 def write_tables(figures: Figures) -> str:
     return "".join(
-        f"\n## {title}\n\n{table(figures[name])}"
+        f"\n## {title}\n\n{table(figures[name])}{_failures(figures[name])}"
         for name, (title, table) in _TABLES.items()
         if name in figures
     )
@@ -158,9 +187,7 @@ def draw(figures: Figures, path: Path) -> None:
                 f"{name}: plain PETSc": run["seconds"]["iteration"] / plain["unit"]["seconds"]
                 for name, run in plain["runs"].items()
             }
-        panels[f"Level {ours['level']}"] = dict(
-            sorted(bars.items(), key=lambda bar: list(ours["runs"]).index(bar[0].split(":")[0]))
-        )
+        panels[f"Level {ours['level']}"] = dict(sorted(bars.items()))
     if methods := figures.get("methods"):
         unit = methods["unit"]["seconds"]
         panels[f"Level {methods['level']}"] = {

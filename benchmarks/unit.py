@@ -1,7 +1,7 @@
-"""The unit of the speed figures: `mpirun -n N python benchmarks/unit.py LEVEL`.
+"""The unit of the speed figures: `mpirun -n N python benchmarks/unit.py LEVEL | PROBLEM.toml`.
 
-One deterministic Q1 Poisson solve on the benchmarks' grid, by PETSc's CG with default GAMG, to a true
-residual of 1e-5. The set-up is not counted, and the best of five solves is printed.
+One deterministic Poisson solve, on the benchmarks' grid or with a problem's mean matrix, by PETSc's CG with
+default GAMG, to a true residual of 1e-5. The set-up is not counted, and the best of five solves is printed.
 """
 
 import json
@@ -12,8 +12,9 @@ import numpy as np
 from petsc4py import PETSc
 
 
-def laplacian(side: int, first: int, end: int) -> PETSc.Mat:
-    """Rows `first` to `end` of the nine-point stencil."""
+def laplacian(side: int) -> PETSc.Mat:
+    """The nine-point stencil of Q1 elements."""
+    first, end = PETSc.Vec().createMPI(side**2).getOwnershipRange()
     j, i = np.divmod(np.arange(first, end)[:, None], side)
     dj, di = np.divmod(np.arange(9), 3)
     j, i = j + dj - 1, i + di - 1
@@ -25,12 +26,24 @@ def laplacian(side: int, first: int, end: int) -> PETSc.Mat:
     return PETSc.Mat().createAIJ((sizes, sizes), csr=csr)
 
 
+def mean_matrix(path: str) -> PETSc.Mat:
+    """In the product's own numbering and partition."""
+    from lrsg_mpi import read_problem
+    from lrsg_mpi.backends.selection import group_of
+
+    comm = PETSc.COMM_WORLD.tompi4py()
+    part = read_problem(path, comm=comm).discretise(group_of(comm))
+    csr = part.indptr.astype(PETSc.IntType), part.indices.astype(PETSc.IntType), part.values[:, 0].copy()
+    return PETSc.Mat().createAIJ(((part.rows, None), (part.rows, None)), csr=csr)
+
+
 def main() -> None:
-    side = 2 ** int(sys.argv[1]) - 1
-    load = PETSc.Vec().createMPI(side**2)
+    case = sys.argv[1]
+    matrix = laplacian(2 ** int(case) - 1) if case.isdigit() else mean_matrix(case)
+    load = matrix.createVecLeft()
     load.set(1.0)
     solver = PETSc.KSP().create()
-    solver.setOperators(laplacian(side, *load.getOwnershipRange()))
+    solver.setOperators(matrix)
     solver.setType(PETSc.KSP.Type.CG)
     solver.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
     solver.setTolerances(rtol=1e-5)

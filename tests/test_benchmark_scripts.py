@@ -1,9 +1,15 @@
 """The scripts in benchmarks/ reach into the package, so they run here at a small size. Nothing is timed."""
 
 import json
+import runpy
 from pathlib import Path
 
+import meshio
+import numpy as np
 from support import run_command
+
+from lrsg_mpi import read_problem
+from lrsg_mpi.backends.group import Group
 
 SCRIPTS = Path(__file__).parents[1] / "benchmarks"
 
@@ -20,6 +26,15 @@ def test_the_paper_script_resumes(tmp_path):
     assert first.returncode == 0 and first.stderr.count("within the tolerance") == 4
     assert "| 1e-5, M = 5 | 25 |" in first.stdout
     assert (second.stdout, second.stderr) == (first.stdout, "")
+
+
+def test_the_unstructured_meshes_are_what_meshio_reads_too(tmp_path):
+    script = runpy.run_path(str(SCRIPTS / "cases.py"))
+    for dim, cell_type in ((2, "triangle"), (3, "tetra")):
+        path = script["write_on_mesh"](tmp_path, script["Simplices"](dim, order=1), 200)
+        record, theirs = read_problem(path).record(Group()), meshio.gmsh.read(path.with_suffix(".msh"))
+        assert 180 < len(record.points) < 220 and np.array_equal(record.points, theirs.points[:, :dim])
+        assert np.array_equal(record.cells[cell_type], theirs.cells_dict[cell_type])
 
 
 def test_messages_are_counted_in_each_phase():

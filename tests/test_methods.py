@@ -46,10 +46,11 @@ def test_the_table_of_methods_needs_no_numpy():
     assert subprocess.run([sys.executable, "-c", code], timeout=60).returncode == 0
 
 
-def test_a_random_source_gets_its_streamline_weighting():
+@pytest.mark.parametrize("shape", ["x**2", "sqrt(x + y)"])  # assembled by axis, and cell by cell
+def test_a_random_source_gets_its_streamline_weighting(shape):
     """By linearity, the spread for the source `xi f` is that of xi times the solution for f."""
     common = {"diffusion": 1e-3, "wind": [1, 0], "boundary": {"all": Dirichlet(0)}, "degree": 1}
-    mesh, shape, tiny = Mesh.box(SQUARE, [8, 8]), "1 + 9 * x**2", [Term("k", 1e-12)]
+    mesh, tiny = Mesh.box(SQUARE, [8, 8]), [Term("k", 1e-12)]
     certain = solve(PDEProblem(mesh, source=shape, terms=tiny, **common), tol=1e-9)
     random = solve(PDEProblem(mesh, source_terms=[Term("s", shape, Uniform(-1, 1))], **common), tol=1e-9)
     assert np.allclose(np.sqrt(3) * random.std(), np.abs(certain.mean()), rtol=1e-6, atol=1e-9)
