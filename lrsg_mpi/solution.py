@@ -2,7 +2,8 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -25,6 +26,9 @@ from lrsg_mpi.status import Status
 from lrsg_mpi.stochastic.chaos import Chaos
 from lrsg_mpi.stochastic.distributions import Distribution
 from lrsg_mpi.text import PathLike
+
+if TYPE_CHECKING:
+    from lrsg_mpi.results.model_fields import ModelFields
 
 
 class Solution:
@@ -230,6 +234,60 @@ class Solution:
         fields = self._result.realisations(np.atleast_2d(rows))
         return fields if rows.ndim == 2 else fields[0]
 
+    @cached_property
+    def _model_fields(self) -> "ModelFields":
+        from lrsg_mpi.results.model_fields import ModelFields  # most uses need no finite elements
+
+        return ModelFields(self._result)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_model_fields"}
+
+    def flux_mean(self) -> Array:
+        """(nodes, dim) The expected value of the flux `-a grad u`. Collective.
+
+        A node has the mean of the cells around it. The flux is sampled from the surrogate, and as a
+        derivative it is less accurate than u: `accuracy` and `errors` do not cover it.
+        """
+        return self._model_fields.flux_moments[0].copy()
+
+    def flux_std(self) -> Array:
+        """(nodes, dim) The standard deviation of each component of the flux; see `flux_mean`. Collective."""
+        return self._model_fields.flux_moments[1].copy()
+
+    def evaluate_flux(self, parameters: Any) -> Array:
+        """The flux (rows, nodes, dim) at `parameters`, as in `evaluate`, or (nodes, dim). Collective."""
+        rows = parameter_rows(require_chaos(self._result.chaos, "Evaluating the flux"), parameters)
+        fields = self._model_fields.fluxes(np.atleast_2d(rows))
+        return fields if rows.ndim == 2 else fields[0]
+
+    def evaluate_coefficient(self, parameters: Any) -> Array:
+        """The coefficient `a` (rows, nodes) at the `parameters` of `evaluate`; (nodes,) at one row.
+
+        A tensor has two more axes, (dim, dim). Where `a` can jump, a node has the mean of the cells around
+        it. Collective.
+        """
+        chaos = require_chaos(self._result.chaos, "Evaluating the coefficient")
+        rows = parameter_rows(chaos, parameters, exact=True)
+        fields = self._model_fields.coefficients(np.atleast_2d(rows))
+        return fields if rows.ndim == 2 else fields[0]
+
+    def field_modes(self) -> Array:
+        """(nodes, modes) The random field's KL modes, each times the root of its eigenvalue. Collective.
+
+        The field is `field_modes() @ xi`, where xi holds the `field_variables`, scaled to mean 0 and
+        variance 1. It is added to the coefficient, or if it is lognormal its exponential multiplies that.
+        """
+        return self._model_fields.modes()
+
+    def field_eigenvalues(self) -> Array:
+        """(modes,) The eigenvalues of the random field's covariance, falling. Collective.
+
+        Each is the integral of the square of its column of `field_modes()`. With those of the modes left
+        out, they add up to `sigma**2` times the domain's volume.
+        """
+        return self._model_fields.eigenvalues()
+
     def as_dict(self) -> dict[str, Any]:
         """The summary that `lrsg solve --json` prints, in plain Python types."""
         return json_summary(self._result)
@@ -241,16 +299,29 @@ class Solution:
         write_result(self._result, path, force)
 
     def export(
-        self, path: PathLike, *, fields: Mapping[str, ArrayLike] | None = None, force: bool = False
+        self,
+        path: PathLike,
+        *,
+        fields: Mapping[str, ArrayLike] | None = None,
+        modes: int | None = None,
+        flux: bool = True,
+        force: bool = False,
     ) -> None:
-        """Write the mean, standard deviation and Sobol indices for ParaView, from one process.
+        """Write the statistics, the flux and the random field's modes for ParaView, from one process.
 
-        `path` ends in `.vtu` or `.xdmf`. `fields` are more arrays (nodes,) to write, by name. An existing
-        file is replaced only with `force`.
+        Args:
+            path: ends in `.vtu` or `.xdmf`.
+            fields: more arrays to write, by name: each (nodes,), (nodes, dim) or (nodes, dim, dim).
+            modes: how many of the field's modes get their shape and their Sobol indices written. By default
+                twelve get the shape, and all the indices.
+            flux: whether to write the flux, which takes the longest.
+            force: whether to replace an existing file.
+
         """
         from lrsg_mpi.output.export import export
+        from lrsg_mpi.output.export_fields import Choice
 
-        export(self._result, path, fields or {}, force=force)
+        export(self._result, path, fields or {}, Choice(modes, flux), force=force)
 
 
 def load(path: PathLike) -> Solution:

@@ -51,7 +51,7 @@ MESHES = {
 def mesh_record(kind):
     points, cells = MESHES[kind]
     cells = {name: np.array(block) for name, block in cells.items()}
-    return Record("pde", {"note": "made up"}, {}, np.array(points, dtype=float), cells)
+    return Record("system", {"note": "made up"}, {}, np.array(points, dtype=float), cells)
 
 
 def chaos_of(laws, degree):

@@ -67,7 +67,7 @@ def test_vtk_and_meshio_read_every_element(tmp_path, kind, suffix):
     else:
         mesh = unit_mesh(kind)
     points, cells, path = grid_of(mesh).points, dict(grid_of(mesh).cells), tmp_path / f"Über.{suffix}"
-    solution_of(points[:, :1], [[1]], None, record=Record("pde", {}, {}, points, cells)).export(path)
+    solution_of(points[:, :1], [[1]], None, record=Record("system", {}, {}, points, cells)).export(path)
     grid, arrays = read_back(path)
     assert cell_sizes(grid, points.shape[1]).sum() == pytest.approx(np.ptp(points, axis=0).prod())
     for found in (arrays, meshio.read(path).point_data):

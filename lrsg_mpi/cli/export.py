@@ -1,4 +1,4 @@
-"""Write the mean, standard deviation, Sobol fields and chosen realisations for ParaView."""
+"""Write the statistics, the flux, the random field's modes and chosen realisations for ParaView."""
 
 from argparse import ArgumentParser, Namespace
 from typing import TYPE_CHECKING
@@ -22,31 +22,38 @@ def configure(parser: ArgumentParser) -> None:
     common.add_force(parser)
     common.add_sampling(parser, None, "add N random realisations: the first N rows of `lrsg sample`")
     common.add_parameter_file(parser)
+    parser.add_argument(
+        "--modes",
+        type=int,
+        metavar="N",
+        help="of the field's modes, write the first N only (default: 12 shapes, all Sobol indices)",
+    )
+    parser.add_argument("--no-flux", action="store_true", help="leave out the flux, which takes the longest")
     common.add_places(parser, "whose covariance field is added")
 
 
-def _realisations(result: "Result", args: Namespace) -> dict[str, Array]:
-    from lrsg_mpi.backends.memory import require_memory
+def _realised_rows(result: "Result", args: Namespace) -> Array | None:
     from lrsg_mpi.results.parameters import draw, require_chaos
 
     rows = None if args.parameters is None else common.given_parameters(result, args).rows
     count = (args.samples or 0) if rows is None else len(rows)
     if not whole_number("The number of realisations", count, 0, MAX_REALISATIONS):
-        return {}
-    require_memory(Group(), 8 * count * result.n_x, f"{count} realisations", "Export fewer at a time.")
+        return None
     if rows is None:
         rows = np.concatenate(list(draw(require_chaos(result.chaos, "A realisation"), count, args.seed)))
-    return {f"realisation_{number}": field for number, field in enumerate(result.realisations(rows), 1)}
+    return rows
 
 
 def _export(result: "Result", args: Namespace) -> None:
     from lrsg_mpi.output.export import export, files_of
+    from lrsg_mpi.output.export_fields import Choice
 
     files = files_of(args.output)
     for path in files:
         common.check_output(path, args)
     fields = {f"covariance_{q.name}": result.covariance(q) for q in common.named_quantities(result, args)}
-    export(result, args.output, fields | _realisations(result, args), force=args.force)
+    choice = Choice(args.modes, not args.no_flux, _realised_rows(result, args))
+    export(result, args.output, fields, choice, force=args.force)
     common.say(f"Wrote {' and '.join(map(str, files))}")
 
 

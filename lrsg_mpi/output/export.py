@@ -17,14 +17,14 @@ from lrsg_mpi.arrays import Array
 from lrsg_mpi.backends.group import Group
 from lrsg_mpi.errors import InputError
 from lrsg_mpi.fem.elements import ELEMENTS
-from lrsg_mpi.results import statistics
-from lrsg_mpi.results.parameters import group_mask
+from lrsg_mpi.output.export_fields import Choice, ExportFields
 from lrsg_mpi.results.result import Result
 from lrsg_mpi.storage import hdf
 from lrsg_mpi.storage.files import check_writable, replacing
-from lrsg_mpi.text import PathLike, printable
+from lrsg_mpi.text import PathLike
 
 _VTK_TYPES = {"<f8": "Float64", "<i8": "Int64", "|u1": "UInt8"}
+_XDMF_KINDS = {(): "Scalar", (3,): "Vector", (9,): "Tensor"}
 
 
 def files_of(path: PathLike) -> list[Path]:
@@ -53,7 +53,7 @@ def _write_vtu(
     points: Array,
     cells: Mapping[str, Array],
     fields: dict[str, Array],
-    facts: dict[str, float],
+    facts: dict[str, Any],
 ) -> None:
     counts = [len(block) for block in cells.values()]
     stream.write(
@@ -72,9 +72,10 @@ def _write_vtu(
     _data_array(stream, "connectivity", np.concatenate([block.ravel() for block in cells.values()]), "<i8")
     _data_array(stream, "offsets", np.repeat([b.shape[1] for b in cells.values()], counts).cumsum(), "<i8")
     _data_array(stream, "types", np.repeat([ELEMENTS[kind].vtk for kind in cells], counts), "|u1")
-    stream.write(b'</Cells>\n<PointData Scalars="mean">\n')
+    active = b"Vectors" if fields["mean"].shape[1:] == (3,) else b"Scalars"
+    stream.write(b'</Cells>\n<PointData %s="mean">\n' % active)
     for name, values in fields.items():
-        _data_array(stream, name, values, "<f8")
+        _data_array(stream, name, values, "<f8", values[0].size)
     stream.write(b"</PointData>\n</Piece>\n</UnstructuredGrid>\n</VTKFile>\n")
 
 
@@ -95,7 +96,7 @@ def _xdmf(
     points: Array,
     cells: Mapping[str, Array],
     fields: dict[str, Array],
-    facts: dict[str, float],
+    facts: dict[str, Any],
 ) -> tuple[bytes, dict[str, Array]]:
     """The XML, and the datasets that it refers to."""
     datasets = {}
@@ -114,7 +115,8 @@ def _xdmf(
     grid = xml.SubElement(xml.SubElement(root, "Domain"), "Grid", Name="solution", GridType="Uniform")
     for name, value in facts.items():
         # meshio parses the text as a list of named cell sets, and refuses the file without one.
-        xml.SubElement(grid, "Information", Name=name, Value=repr(value)).text = "<sets/>"
+        numbers = " ".join(map(repr, np.ravel(value).tolist()))
+        xml.SubElement(grid, "Information", Name=name, Value=numbers).text = "<sets/>"
     refer(xml.SubElement(grid, "Geometry", GeometryType="XYZ"), "points", points)
     if len(cells) == 1:
         [(kind, joined)] = cells.items()
@@ -129,34 +131,14 @@ def _xdmf(
     element = xml.SubElement(grid, "Topology", TopologyType=topology, NumberOfElements=count)
     refer(element, "cells", joined.astype(np.int64))
     for number, (name, values) in enumerate(fields.items()):
-        element = xml.SubElement(grid, "Attribute", Name=name, AttributeType="Scalar", Center="Node")
+        kind = _XDMF_KINDS.get(values.shape[1:], "Matrix")
+        element = xml.SubElement(grid, "Attribute", Name=name, AttributeType=kind, Center="Node")
         refer(element, f"field{number}", values)
     xml.indent(root)
     return xml.tostring(root, encoding="utf-8", xml_declaration=True) + b"\n", datasets
 
 
-def _fields(result: Result, extra: Mapping[str, Any]) -> dict[str, Array]:
-    fields = {"mean": result.mean(), "std": result.std()}
-    for column, name in enumerate(result.variable_names):
-        fields[f"sobol_first_{name}"] = result.sobol[0][:, column]
-        fields[f"sobol_total_{name}"] = result.sobol[1][:, column]
-    if result.chaos and result.field_variables:
-        group = group_mask(result.chaos, result.field_variables)
-        shares = statistics.group_shares(
-            result.ordered.y, result.z, result.chaos.indices, group, result.variance
-        )
-        fields["field_sobol_first"], fields["field_sobol_total"] = shares
-    for name, values in extra.items():
-        if not isinstance(name, str) or not name or name in fields:
-            raise InputError(f"The field name {name!r} is taken or is not text. Choose another.")
-        field = np.asarray(values)
-        if field.shape != (result.n_x,) or field.dtype.kind not in "biuf":
-            raise InputError(f"The field {name!r} must have one real number for each of {result.n_x} nodes.")
-        fields[name] = field.astype(np.float64, copy=False)
-    return {printable(name): values for name, values in fields.items()}  # XML has no control characters
-
-
-def export(result: Result, path: PathLike, extra: Mapping[str, Any], *, force: bool) -> None:
+def export(result: Result, path: PathLike, extra: Mapping[str, Any], choice: Choice, *, force: bool) -> None:
     if result.group.size > 1:
         raise InputError("An export needs all nodes on one process. Save the solution, and export that file.")
     files = files_of(path)
@@ -171,12 +153,8 @@ def export(result: Result, path: PathLike, extra: Mapping[str, Any], *, force: b
     cells = {kind: block for kind, block in record.cells.items() if len(block)}
     if not cells or not cells.keys() <= ELEMENTS.keys():
         raise InputError(f"Cannot export cells of the types {list(cells)}. Upgrade lrsg-mpi.")
-    content = (
-        points,
-        cells,
-        _fields(result, extra),
-        {"converged": int(result.converged), "residual": result.summary.residual},
-    )
+    fields = ExportFields(result, choice, extra)
+    content = points, cells, fields.arrays, fields.facts
     with replacing(path, force) as temporary:
         if len(files) == 1:
             with temporary.open("wb") as stream:

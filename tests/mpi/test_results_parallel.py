@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from result_support import circle_solution, linear_solution, mesh_record, rod, rod_solution, solution_of
 
-from lrsg_mpi import InputError, load, solve, verify
+from lrsg_mpi import Dirichlet, InputError, Mesh, PDEProblem, RandomField, Uniform, load, solve, verify
 from lrsg_mpi.backends.selection import group_of
 from lrsg_mpi.cli.main import main
 from lrsg_mpi.storage import hdf
@@ -109,3 +109,26 @@ def test_an_extreme_is_the_same_on_any_number_of_processes(comm, count):
     alone = circle_solution(count).quantities["peak"]
     assert len(set(comm.allgather((peak.mean(), peak.std(), peak.std_error)))) == 1
     assert_allclose([peak.std(), *peak.sample(50)], [alone.std(), *alone.sample(50)], rtol=1e-6)
+
+
+@pytest.mark.parametrize("order", [1, 2])
+def test_the_flux_and_the_inputs_do_not_depend_on_the_processes(comm, shared_path, order):
+    problem = PDEProblem(
+        Mesh.box([[0, 2], [0, 1]], [6, 3], "triangle").with_order(order),
+        coefficient=["where(x < 1, k, 3)", "2 + y"],
+        field=RandomField("separable-exponential", 0.1, 1.0, terms=2),
+        boundary={"left": Dirichlet(1), "top": Dirichlet("1 + x")},
+        variables={"k": Uniform(1, 2)},
+        degree=1,
+    )
+    solution = solve(problem, comm=comm)
+    solution.save(shared_path / "out.h5")
+    rows = solution.sample_parameters(2)
+
+    def fields(of):
+        realised = of.evaluate_flux(rows).swapaxes(0, 1), of.evaluate_coefficient(rows).swapaxes(0, 1)
+        return of.flux_mean(), of.flux_std(), of.field_modes(), *realised
+
+    for own, whole in zip(fields(solution), fields(load(shared_path / "out.h5")), strict=True):
+        assert whole.any()
+        assert_allclose(own, whole[solution.nodes], atol=1e-10)
