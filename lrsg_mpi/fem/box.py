@@ -13,6 +13,7 @@ from lrsg_mpi.backends.group import Group
 from lrsg_mpi.fem.elements import ELEMENTS
 from lrsg_mpi.fem.grid import Grid
 from lrsg_mpi.fem.locate import point_weights
+from lrsg_mpi.fem.mesh_piece import BODIES, OWNERS, Piece
 from lrsg_mpi.fem.space import Space
 
 SIDES = (("left", "right"), ("bottom", "top"), ("front", "back"))
@@ -53,6 +54,21 @@ class Lattice:
         """The position of each node along each axis."""
         return np.unravel_index(nodes, self.shape, order="F")
 
+    def points_of(self, nodes: Array) -> Array:
+        """The coordinates (nodes, dim) of these nodes."""
+        return np.stack([axis[at] for axis, at in zip(self.axes, self.indices(nodes), strict=True)], axis=1)
+
+    def cells_of(self, numbers: Array) -> Array:
+        """The nodes (cells, nodes of a cell) of these cells."""
+        first = _lattice_cells(self._numbers([np.arange(2)] * len(self.axes)), self.cell_type).astype(
+            np.int32
+        )
+        cubes, within = np.divmod(numbers, len(first))
+        places = np.unravel_index(cubes, np.subtract(self.shape, 1), order="F")
+        cells = np.take(first, within, axis=0)
+        cells += np.ravel_multi_index(places, self.shape, order="F").astype(np.int32)[:, None]
+        return cells
+
     def grid(self) -> Grid:
         """The whole mesh."""
         numbers = np.arange(self.node_count, dtype=np.int32).reshape(self.shape, order="F")
@@ -63,7 +79,7 @@ class Lattice:
         """The surface alone, as a mesh with sides and no cells, and the number here of each of its nodes."""
         sides = self._sides()
         nodes = np.unique(np.concatenate(list(sides.values())))
-        points = np.stack([axis[at] for axis, at in zip(self.axes, self.indices(nodes), strict=True)], axis=1)
+        points = self.points_of(nodes)
         compact = {name: np.searchsorted(nodes, facets).astype(np.int32) for name, facets in sides.items()}
         shell = self._with_sides(points, np.empty((0, ELEMENTS[self.cell_type].size), np.int32), compact)
         shell.used = np.ones(len(nodes), dtype=bool)
@@ -105,6 +121,30 @@ class Lattice:
         nodes, weights = point_weights(near.points, near.cells, inside)
         return self._numbers(ranges).ravel(order="F")[nodes], weights
 
+    def piece(self, group: Group) -> Piece:
+        """This process's block of cells, and one layer around it."""
+        counts = np.subtract(self.shape, 1)
+        blocks = _blocks_by_axis(counts, group.size)
+        block_of = [np.arange(count) * parts // count for count, parts in zip(counts, blocks, strict=True)]
+        ranges = []
+        for along, own in zip(block_of, np.unravel_index(group.rank, blocks, order="F"), strict=True):
+            start, stop = np.searchsorted(along, [own, own + 1])
+            ranges.append(np.arange(max(start - 1, 0), min(stop + 1, len(along))))
+        corners = [np.append(cubes, cubes[-1] + 1) for cubes in ranges]
+        grid = Lattice(tuple(a[at] for a, at in zip(self.axes, corners, strict=True)), self.cell_type).grid()
+        split = self.cell_count // int(counts.prod())
+        cubes = np.ravel_multi_index(np.ix_(*ranges), counts, order="F").ravel(order="F")
+        places = np.ix_(*(along[at] for along, at in zip(block_of, ranges, strict=True)))
+        owners = np.ravel_multi_index(places, blocks, order="F").ravel(order="F").astype(np.int32)
+        return Piece(
+            Grid(grid.points, grid.cells, banded=True),
+            self._numbers(corners).ravel(order="F"),
+            {self.cell_type: (split * cubes[:, None] + np.arange(split)).ravel()},
+            self.node_count,
+            {self.cell_type: self.cell_count},
+            {OWNERS: np.repeat(owners, split), BODIES: np.zeros(grid.cell_count, dtype=np.int32)},
+        )
+
     def space(self, group: Group, fixed: Array) -> Space:
         """This process's run of the rows, in whole layers of cells. `fixed` holds ascending nodes."""
         free_count, layer = self.node_count - len(fixed), self.node_count // self.shape[-1]
@@ -139,6 +179,18 @@ class Lattice:
 def box_grid(bounds: Sequence[tuple[float, float]], counts: Sequence[int], cell_type: str) -> Grid:
     """A whole uniform mesh."""
     return Lattice.uniform(bounds, counts, cell_type).grid()
+
+
+def _blocks_by_axis(counts: Array, parts: int) -> list[int]:
+    """Each prime factor of `parts`, from the largest down, splits the axis that has the longest blocks."""
+    primes, blocks = [], [1] * len(counts)
+    for factor in range(2, parts + 1):
+        while parts % factor == 0:
+            primes.append(factor)
+            parts //= factor
+    for prime in reversed(primes):
+        blocks[int(np.argmax(counts / blocks))] *= prime
+    return blocks
 
 
 def _points(axes: Sequence[Array]) -> Array:

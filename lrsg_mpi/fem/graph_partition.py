@@ -15,20 +15,30 @@ def partition_graph(graph: sp.csr_matrix, parts: int, *, banded: bool = False) -
 
     The pattern of `graph` must be symmetric. `banded` keeps the given order within each part.
     """
+    owners = owners_of(graph, parts, banded=banded) if parts > 1 else np.zeros(graph.shape[0], dtype=int)
+    order = np.argsort(owners, kind="stable")
+    offsets = np.searchsorted(owners[order], np.arange(parts + 1))
+    if not banded:
+        for own in np.split(order, offsets[1:-1]):
+            own[:] = own[banded_order(graph if parts == 1 else graph[own][:, own])]
+    return order.astype(np.int64), offsets
+
+
+def banded_order(graph: sp.csr_matrix) -> Array:
+    """The reverse Cuthill-McKee order of a symmetric pattern."""
+    return reverse_cuthill_mckee(graph, symmetric_mode=True) if graph.shape[0] else np.arange(0)
+
+
+def owners_of(graph: sp.csr_matrix, parts: int, *, banded: bool = False) -> Array:
+    """The part of each row of a symmetric pattern. `banded` says that neighbours have close numbers."""
     rows = graph.shape[0]
-    order = np.arange(rows) if banded or not rows else reverse_cuthill_mckee(graph, symmetric_mode=True)
-    if parts == 1 or rows < _FEWEST_ROWS_FOR_METIS * parts:
-        return order.astype(np.int64), np.arange(parts + 1) * rows // parts
-    if not banded:
-        graph = graph[order][:, order]  # METIS is several times faster on a banded graph
-    owners = _metis_owners(graph, parts)
-    members = np.argsort(owners, kind="stable")
-    offsets = np.searchsorted(owners[members], np.arange(parts + 1))
-    if not banded:
-        for own in np.split(members, offsets[1:-1]):
-            if len(own):
-                own[:] = own[reverse_cuthill_mckee(graph[own][:, own], symmetric_mode=True)]
-    return order[members].astype(np.int64), offsets
+    order = np.arange(rows) if banded else banded_order(graph)
+    owners = np.empty(rows, dtype=np.int32)
+    if rows < _FEWEST_ROWS_FOR_METIS * parts:
+        owners[order] = np.arange(rows) * parts // max(rows, 1)
+    else:  # METIS is several times faster on a banded graph
+        owners[order] = _metis_owners(graph if banded else graph[order][:, order], parts)
+    return owners
 
 
 def _metis_owners(graph: sp.csr_matrix, parts: int) -> Array:

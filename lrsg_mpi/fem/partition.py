@@ -1,115 +1,179 @@
-"""Handing each process the cells around its own nodes."""
+"""Handing each process its piece of a mesh. Rank 0 splits the unrefined mesh, and all refine their own."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.backends.group import Group
-from lrsg_mpi.fem.graph_partition import partition_graph
-from lrsg_mpi.fem.grid import Blocks, numbered_blocks
-from lrsg_mpi.fem.space import Space
-from lrsg_mpi.fem.topology import by_lowest_node, neighbours, row_extreme, stacked
+from lrsg_mpi.fem.elements import ELEMENTS
+from lrsg_mpi.fem.graph_partition import owners_of
+from lrsg_mpi.fem.grid import Grid
+from lrsg_mpi.fem.lattice import corners_of, fill_lattices
+from lrsg_mpi.fem.mesh_piece import BODIES, OWNERS, Piece
+from lrsg_mpi.fem.piece_refinement import raised_piece, refined_piece
+from lrsg_mpi.fem.steps import Steps
+from lrsg_mpi.fem.topology import (
+    bodies_of,
+    by_lowest_node,
+    first_equal,
+    neighbours,
+    numbered_blocks,
+    row_extreme,
+    stacked,
+)
+from lrsg_mpi.fem.transfer import NamedParts
+
+FEWEST_CELLS = 100  # for each process, before the mesh is split; with fewer the parts are uneven
+_OUTER = "\0outer"  # the outer facets go through the refinements as a boundary of this name
 
 
-class Layout:
-    """Which process owns each node of a whole mesh. It exists on rank 0 only."""
+def distributed(
+    group: Group, grid: Grid | None, steps: Steps, cell_data: dict[str, Array], node_data: dict[str, Array]
+) -> Piece:
+    """This process's piece of `grid` after the `steps`. Only rank 0's arguments are used. Collective.
 
-    def __init__(self, points: Array, cells: Blocks, fixed: Array, parts: int, *, banded: bool) -> None:
-        """`fixed` is a mask of the nodes."""
-        self.points, self.cells = points, cells
-        free = np.flatnonzero(~fixed)
-        compact = np.full(len(points), len(free), dtype=np.int32)
-        compact[free] = np.arange(len(free))
-        every = np.take(compact, stacked(cells.values()))
-        indptr, indices = neighbours(every, range(len(free)), len(free))
-        graph = sp.csr_matrix((np.ones(len(indices), dtype=np.int8), indices, indptr), shape=(len(free),) * 2)
-        order, self.offsets = partition_graph(graph, parts, banded=banded)
-        self.nodes = np.concatenate([free[order], np.flatnonzero(fixed)])
-        self.numbers = np.empty(len(points), dtype=np.int32)
-        self.numbers[self.nodes] = np.arange(len(points))
-        at_fixed = stacked(cells.values())[row_extreme(np.maximum, every) == len(free)]
-        self.owners = self._owners(fixed, at_fixed)
-        self.floating = _floating_pieces(graph, free, compact[at_fixed], len(points))
-        self._members = {name: self._cells_by_owner(block) for name, block in cells.items()}
+    With any steps, there can be no node data, and rank 0's piece has the boundaries, the outer facets and
+    the cells along them.
+    """
+    whole, left = None, steps
+    with group.together():
+        if group.is_root:
+            assert grid is not None
+            whole, left = _ready_to_split(grid, steps, group.size, cell_data, node_data)
+    left = Steps(*group.from_root(lambda: (left.halvings, left.raised)))
+    piece = whole if whole is not None and group.size == 1 else _scattered(group, whole, named=bool(steps))
+    del whole
+    for _ in range(left.halvings):
+        piece = refined_piece(group, piece)
+        piece, _ = piece.around(_wanted_nodes(piece, group.rank), named=True)
+    if left.raised:
+        piece = raised_piece(group, piece)
+    if _OUTER in piece.grid.boundaries:
+        piece.grid.known_outer = piece.grid.boundaries.pop(_OUTER)
+    return piece
 
-    def _owners(self, fixed: Array, at_fixed: Array) -> Array:
-        owners = np.zeros(len(fixed), dtype=np.int32)
-        owners[self.nodes[: self.offsets[-1]]] = np.repeat(
-            np.arange(len(self.offsets) - 1), np.diff(self.offsets)
+
+def _ready_to_split(
+    grid: Grid, steps: Steps, parts: int, cell_data: dict[str, Array], node_data: dict[str, Array]
+) -> tuple[Piece, Steps]:
+    """The whole mesh with the owners of its cells, after the steps that cannot be left to them."""
+    cell_data = cell_data | {BODIES: bodies_of(stacked(grid.cells.values()), len(grid.points))}
+    if steps:
+        warnings = list(grid.warnings)
+        grid = replace(
+            grid,
+            regions={},
+            boundaries=grid.boundaries | {_OUTER: grid.outer},
+            node_lists={name: grid.span_of(name, warnings) for name in grid.node_lists},
+            warnings=warnings,
         )
-        # A fixed node goes where one of its cells goes anyway.
-        beside = np.broadcast_to(owners[at_fixed].max(axis=1, keepdims=True), at_fixed.shape)
-        np.maximum.at(owners, at_fixed[fixed[at_fixed]], beside[fixed[at_fixed]])
-        return owners
-
-    def _cells_by_owner(self, block: Array) -> list[Array]:
-        parts = len(self.offsets) - 1
-        if parts == 1:
-            return [np.arange(len(block))]
-        starts = np.arange(0, block.size + 1, block.shape[1])
-        touches = np.ones(block.size, dtype=np.int8), np.take(self.owners, block).ravel(), starts
-        by_owner = sp.csr_matrix(touches, shape=(len(block), parts)).tocsc()
-        by_owner.sum_duplicates()
-        return np.split(by_owner.indices, by_owner.indptr[1:-1])
-
-    def arrays_for(
-        self, rank: int, node_data: Mapping[str, Array], cell_data: Mapping[str, Array]
-    ) -> Iterator[Array]:
-        """What `scatter_parts` sends to process `rank`."""
-        blocks = [np.take(block, self._members[name][rank], axis=0) for name, block in self.cells.items()]
-        present = self.owners == rank
-        for block in blocks:
-            present[block] = True
-        numbers = np.flatnonzero(present[self.nodes])
-        nodes = self.nodes[numbers]
-        local = np.empty(len(self.points), dtype=np.int32)
-        local[nodes] = np.arange(len(nodes))
-        cells = np.concatenate(
-            [self._members[name][rank] + first for name, _, first in numbered_blocks(self.cells)]
+        can_wait = parts > 1 and _boundaries_are_sides(grid)
+        grid, cell_data, steps = steps.taken(
+            grid, cell_data, until=lambda fine: can_wait and fine.cell_count >= FEWEST_CELLS * parts
         )
-        yield from (self.offsets, numbers, nodes, self.owners[nodes] == rank, self.points[nodes])
-        yield from (np.take(local, block) for block in blocks)
-        yield from (values[nodes] for values in node_data.values())
-        yield from (values[cells] for values in cell_data.values())
+    if parts > 1:
+        cell_data[OWNERS] = _even_in_cells(grid, parts) if steps.halvings else _even_in_nodes(grid, parts)
+    return Piece.whole(grid, cell_data, node_data), steps
 
 
-def _floating_pieces(graph: sp.csr_matrix, free: Array, at_fixed: Array, nodes: int) -> Array:
-    """A number for each connected piece that touches no fixed node, at its nodes; -1 elsewhere."""
-    # For a symmetric graph the strong components are the same, and need no transpose.
-    count, pieces = connected_components(graph, connection="strong")
-    floats = np.ones(count, dtype=bool)
-    floats[pieces[at_fixed[at_fixed < len(free)]]] = False
-    labels = np.full(nodes, -1, dtype=np.int32)
-    labels[free] = np.where(floats, np.cumsum(floats) - 1, -1)[pieces]
-    return labels
+def _boundaries_are_sides(grid: Grid) -> bool:
+    """Any other facet gets new nodes that lie in no cell, which no piece could number."""
+    near, _ = Piece.whole(grid, {}, {}).around(_wanted_for_boundaries(grid), named=True)
+    cells, nodes = [corners_of(*block) for block in near.grid.cells.items()], len(near.nodes)
+    with_parts = fill_lattices(nodes, [*cells, *NamedParts(near.grid).blocks])[1]
+    return with_parts.total == fill_lattices(nodes, cells)[1].total
 
 
-def scatter_parts(
-    group: Group, layout: Layout | None, node_data: Mapping[str, Array], cell_data: Mapping[str, Array]
-) -> Space:
-    """Collective. Only rank 0's arguments are used."""
-    names = None if layout is None else [list(layout.cells), list(node_data), list(cell_data)]
-    cell_types, node_names, cell_names = group.allgather(names)[0]
-    if layout is None:
-        arrays = [group.receive(0) for _ in range(5 + len(cell_types) + len(node_names) + len(cell_names))]
-    else:
-        for rank in range(1, group.size):
-            for array in layout.arrays_for(rank, node_data, cell_data):
+def _wanted_for_boundaries(grid: Grid) -> Array:
+    """A mask of the nodes of the boundaries, and of those in no cell."""
+    marked = ~grid.used
+    for parts in (*grid.boundaries.values(), *(span or {} for span in grid.node_lists.values())):
+        for block in parts.values():
+            marked[block] = True
+    return marked
+
+
+def _wanted_nodes(piece: Piece, rank: int) -> Array:
+    return piece.nodes_of(piece.cell_data[OWNERS] == rank) | _wanted_for_boundaries(piece.grid)
+
+
+def _even_in_cells(grid: Grid, parts: int) -> Array:
+    """Each cell's process, from the graph of the cells that share a facet."""
+    pairs = []
+    for kind in grid.facet_types:
+        facets, cells = grid.facets(kind)
+        twins = cells[first_equal(facets[:, : len(ELEMENTS[kind].corners)])]
+        pairs.append(np.array([cells, twins])[:, cells != twins])
+    ends = np.hstack(pairs)
+    half = sp.csr_matrix((np.ones(ends.shape[1], dtype=np.int8), tuple(ends)), shape=(grid.cell_count,) * 2)
+    return owners_of(half + half.T, parts)
+
+
+def _even_in_nodes(grid: Grid, parts: int) -> Array:
+    """Each cell's process, from the graph of the corners, which has fewer vertices."""
+    corners = stacked(corners_of(*block)[1] for block in grid.cells.items())
+    present = np.zeros(len(grid.points), dtype=bool)
+    present[corners] = True
+    count = int(np.count_nonzero(present))
+    if count < len(present):
+        corners = np.take(np.cumsum(present, dtype=np.int32) - 1, corners)
+    indptr, indices = neighbours(corners, range(count), count)
+    graph = sp.csr_matrix((np.ones(len(indices), dtype=np.int8), indices, indptr), shape=(count, count))
+    # A node goes to the lowest process of its cells, which undoes the choice of the highest here.
+    return row_extreme(np.maximum, np.take(owners_of(graph, parts, banded=grid.banded), corners))
+
+
+def _pieces(whole: Piece, parts: int, *, named: bool) -> Iterator[Piece]:
+    """From the last process's down to the first. The cells are sorted once, not once for each."""
+    grid, owners, nodes = whole.grid, whole.cell_data[OWNERS], len(whole.nodes)
+    lowest, highest = np.full(nodes, parts, dtype=np.int32), np.full(nodes, -1, dtype=np.int32)
+    own = []  # of each block, the rows by process
+    for _, block, first in numbered_blocks(grid.cells):
+        order = by_lowest_node(owners[first : first + len(block), None], parts)
+        own.append(np.split(order, np.searchsorted(owners[first + order], range(1, parts))))
+    for rank in range(parts):
+        for block, rows in zip(grid.cells.values(), own, strict=True):
+            highest[np.take(block, rows[rank], axis=0)] = rank
+            lowest[np.take(block, rows[parts - 1 - rank], axis=0)] = parts - 1 - rank
+    seams = [
+        np.flatnonzero(row_extreme(np.logical_or, np.take(lowest < highest, b))) for b in grid.cells.values()
+    ]
+    along = [np.take(block, rows, axis=0) for block, rows in zip(grid.cells.values(), seams, strict=True)]
+    for rank in range(parts - 1, 0, -1):
+        marked = np.zeros(nodes, dtype=bool)
+        for block, rows in zip(grid.cells.values(), own, strict=True):
+            marked[np.take(block, rows[rank], axis=0)] = True
+        cells = [
+            np.union1d(rows[rank], seam[row_extreme(np.logical_or, np.take(marked, block))])
+            for rows, seam, block in zip(own, seams, along, strict=True)
+        ]
+        yield whole.part(cells, marked)[0]
+    kept = _wanted_for_boundaries(grid) if named else ~grid.used
+    yield whole.around((lowest == 0) | kept, named=named)[0]
+
+
+def _scattered(group: Group, whole: Piece | None, *, named: bool) -> Piece:
+    def outline() -> tuple[list[tuple[str, int]], int, bool, list[str], list[str]]:
+        assert whole is not None
+        counts = list(whole.cell_counts.items())
+        return counts, whole.node_count, whole.grid.banded, list(whole.cell_data), list(whole.node_data)
+
+    counts, node_count, banded, cell_names, node_names = group.from_root(outline)
+    if whole is not None:
+        pieces = _pieces(whole, group.size, named=named)
+        for rank, piece in zip(range(group.size - 1, 0, -1), pieces, strict=False):
+            tables = piece.grid.cells, piece.rows, piece.cell_data, piece.node_data
+            for array in (piece.grid.points, piece.nodes, *(a for table in tables for a in table.values())):
                 group.send(array, rank)
-        arrays = list(layout.arrays_for(0, node_data, cell_data))
-    offsets, numbers, nodes, owned, points, *rest = arrays
-    cells = dict(zip(cell_types, rest, strict=False))
-    data = dict(zip([*node_names, *cell_names], rest[len(cell_types) :], strict=True))
-    # Cells in the order of their rows keep the assembly in the cache.
-    orders = []
-    for name, block, first in list(numbered_blocks(cells)):
-        order = by_lowest_node(block, len(nodes))
-        cells[name] = np.take(block, order, axis=0)
-        orders.append(first + order)
-    start, stop, unknowns = np.searchsorted(numbers, offsets[[group.rank, group.rank + 1, -1]]).tolist()
-    by_node = {name: data[name] for name in node_names}
-    by_cell = {name: data[name][np.concatenate(orders)] for name in cell_names}
-    return Space(numbers, nodes, owned, points, cells, range(start, stop), unknowns, by_node, by_cell)
+        return next(pieces)
+    points, nodes = group.receive(0), group.receive(0)
+    cells, rows, cell_data, node_data = (
+        {name: group.receive(0) for name in names}
+        for names in (dict(counts), dict(counts), cell_names, node_names)
+    )
+    return Piece(
+        Grid(points, cells, banded=banded), nodes, rows, node_count, dict(counts), cell_data, node_data
+    )

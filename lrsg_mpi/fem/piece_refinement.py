@@ -1,51 +1,33 @@
 """Refining one process's piece of a mesh, with the numbers that the whole refined mesh would have."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-
 import numpy as np
 
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.backends.group import Group
 from lrsg_mpi.fem.elements import of_order
-from lrsg_mpi.fem.grid import Grid
 from lrsg_mpi.fem.lattice import SPAN_WIDTHS, fill_lattices, shape_of
+from lrsg_mpi.fem.mesh_piece import Piece, ask
 from lrsg_mpi.fem.orders import with_order
 from lrsg_mpi.fem.refinement import best_turned, refined, refined_counts
 from lrsg_mpi.fem.topology import Blocks, first_equal
-from lrsg_mpi.fem.transfer import Transfer
 
 
-@dataclass
-class Piece:
-    """Some cells of a mesh. The pieces of all processes cover the mesh, and may overlap.
-
-    Every piece has a block for each of the mesh's cell types, in the mesh's order, even if it is empty. Its
-    boundaries are sides of its own cells, and the spans of its node lists come from the whole mesh.
-    """
-
-    grid: Grid
-    nodes: Array  # the whole mesh's number of each node
-    rows: dict[str, Array]  # each cell's row in the whole mesh's block
-    node_count: int  # this and the next are the whole mesh's
-    cell_counts: dict[str, int]
-
-
-def refined_piece(group: Group, piece: Piece) -> tuple[Piece, Transfer]:
-    """Collective."""
+def refined_piece(group: Group, piece: Piece) -> Piece:
+    """The piece with every edge halved. Its cell data follow. Collective."""
     transfer, counts = refined(piece.grid), refined_counts(piece.cell_counts)
     rows = {kind: _rows_of_children(piece, str(of_order(kind, 1))) for kind in counts}
-    fine = Piece(transfer.grid, piece.nodes, rows, piece.node_count, counts)
+    data = {name: values[transfer.parents] for name, values in piece.cell_data.items()}
+    fine = Piece(transfer.grid, piece.nodes, rows, piece.node_count, counts, data)
     if piece.grid.order == 2:
         fine.nodes, fine.node_count = _numbered(group, fine, fine.grid.cells, len(fine.grid.points))
     else:
         cells = best_turned(piece.grid.points, piece.grid.cells)
         lattices = dict(zip(cells, fill_lattices(len(piece.nodes), list(cells.items()))[0], strict=True))
         fine.nodes, fine.node_count = _numbered(group, piece, lattices, len(fine.grid.points))
-    return fine, transfer
+    return fine
 
 
-def raised_piece(group: Group, piece: Piece) -> tuple[Piece, Transfer]:
+def raised_piece(group: Group, piece: Piece) -> Piece:
     """Collective. The piece in second order."""
     transfer = with_order(piece.grid, 2)
     cells = transfer.grid.cells
@@ -56,9 +38,10 @@ def raised_piece(group: Group, piece: Piece) -> tuple[Piece, Transfer]:
         dict(zip(cells, rows, strict=True)),
         piece.node_count,
         dict(zip(cells, counts, strict=True)),
+        piece.cell_data,
     )
     raised.nodes, raised.node_count = _numbered(group, raised, cells, len(raised.grid.points))
-    return raised, transfer
+    return raised
 
 
 def _rows_of_children(piece: Piece, kind: str) -> Array:
@@ -110,15 +93,5 @@ def _ranks(group: Group, claims: Array, seats: int) -> tuple[Array, int]:
         count = int(offsets[-1])
         return offsets[group.rank] + places
 
-    firsts = _ask(group, claims[:, 1:].min(axis=1) % group.size, claims, first_seats)
-    return _ask(group, firsts * group.size // seats, firsts, ranks), count
-
-
-def _ask(group: Group, homes: Array, questions: Array, answer: Callable[[Array], Array]) -> Array:
-    """Send each question to its home process, which answers all that it gets at once."""
-    order = np.argsort(homes, kind="stable")
-    asked = group.exchange(np.split(questions[order], np.searchsorted(homes[order], range(1, group.size))))
-    replies = np.split(answer(np.concatenate(asked)), np.cumsum([len(part) for part in asked])[:-1])
-    answers = np.empty(len(homes), dtype=np.int64)
-    answers[order] = np.concatenate(group.exchange(replies))
-    return answers
+    firsts = ask(group, claims[:, 1:].min(axis=1) % group.size, claims, first_seats)
+    return ask(group, firsts * group.size // seats, firsts, ranks), count

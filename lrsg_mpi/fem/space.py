@@ -11,6 +11,9 @@ from lrsg_mpi.backends.group import Group
 from lrsg_mpi.fem.grid import Blocks, numbered_blocks
 from lrsg_mpi.fem.topology import row_extreme
 
+FLOATING = "floating"  # node data: the number of a connected piece without fixed nodes, or -1
+CELL_NUMBERS = "cell-numbers"  # cell data: the numbers in the whole mesh; a box split in layers has none
+
 
 @dataclass
 class Patch:
@@ -60,6 +63,7 @@ class Space:
     unknowns: int  # how many local nodes are not fixed
     node_data: dict[str, Array] = field(default_factory=dict)
     cell_data: dict[str, Array] = field(default_factory=dict)
+    core: Array | None = None  # of a space from `around`: the nodes that it was made around
 
     @property
     def data(self) -> dict[str, Array]:
@@ -80,11 +84,17 @@ class Space:
     def patch(self, whole: Patch) -> Patch:
         """The facets of a patch that have a node here, in local numbers. Absent nodes are -1."""
         local = replace(whole, nodes=self.local(whole.nodes))
-        return local.chosen((local.nodes >= 0).any(axis=1))
+        counted = (local.nodes >= 0).any(axis=1)
+        if self.core is not None:  # another facet may have all its nodes here, and yet not its cell
+            for mask in (self.core, self.owned):
+                counted &= np.append(mask, False)[local.nodes].any(axis=1)
+        return local.chosen(counted)
 
     def around(self, marked: Array) -> tuple["Space", Array]:
-        """`subspace` for the cells at the nodes in the mask `marked`."""
-        return self.subspace([row_extreme(np.logical_or, marked[block]) for block in self.cells.values()])
+        """`subspace` for the cells at the nodes in the mask `marked`. Its patches end there too."""
+        chosen = [row_extreme(np.logical_or, np.take(marked, block)) for block in self.cells.values()]
+        subspace, kept = self.subspace(chosen)
+        return replace(subspace, core=marked[kept]), kept
 
     def subspace(self, chosen: Sequence[Array]) -> tuple["Space", Array]:
         """Some cells of each block, as a space whose nodes are all rows, and those nodes' numbers here."""

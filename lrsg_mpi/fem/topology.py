@@ -86,6 +86,33 @@ def by_lowest_node(cells: Array, nodes: int) -> Array:
     return _cells_by_node(row_extreme(np.minimum, cells)[:, None].copy(), range(nodes))[1]
 
 
+def bodies_of(cells: Array, nodes: int) -> Array:
+    """For each cell, the number from 0 of the connected part of the mesh that it lies in."""
+    roots = np.arange(nodes, dtype=np.int32)
+    _join_nodes(cells, roots)
+    of_cells = roots[cells[:, 0]]
+    present = np.zeros(nodes, dtype=bool)
+    present[of_cells] = True
+    return (np.cumsum(present, dtype=np.int32) - 1)[of_cells]
+
+
+@kernel
+def _join_nodes(cells: Array, roots: Array) -> None:
+    """Union and find. Every node points to a lower one, and at the end to the lowest of its part."""
+    for cell in range(len(cells)):
+        joined = -1
+        for corner in range(cells.shape[1]):
+            node = cells[cell, corner]
+            while roots[node] != node:
+                roots[node] = roots[roots[node]]
+                node = roots[node]
+            if joined >= 0:
+                roots[max(node, joined)] = min(node, joined)
+            joined = node if joined < 0 else min(node, joined)
+    for node in range(len(roots)):
+        roots[node] = roots[roots[node]]
+
+
 def row_extreme(extreme: np.ufunc, rows: Array) -> Array:
     """Several times faster than a reduction along short rows."""
     result = rows[:, 0].copy()

@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from dataclasses import asdict, dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -21,6 +21,7 @@ from lrsg_mpi.problems.model import Form, FormTerm, Model
 from lrsg_mpi.problems.model_problem import BoxProblem
 from lrsg_mpi.problems.problem import DEFAULT_DEGREE, CoarseGrid, Problem, Record
 from lrsg_mpi.problems.sizing import require_room
+from lrsg_mpi.problems.spread_record import lattice_shares, with_mesh
 from lrsg_mpi.stochastic.expansion import Expansion
 from lrsg_mpi.stochastic.index_sets import MAX_DEGREE
 from lrsg_mpi.stochastic.random_field import RandomField
@@ -121,11 +122,8 @@ class _Benchmark(Problem):
         return fingerprint_of([self.kind, self._description()], {})
 
     def record(self, group: Group) -> Record:
-        record = Record(self.kind, self._description())
-        if group.is_root:
-            grid = self._lattice(self.level).grid()
-            record.points, record.cells = grid.points, grid.cells
-        return record
+        record, lattice = Record(self.kind, self._description()), self._lattice(self.level)
+        return with_mesh(record, group, lattice.grid, partial(lattice_shares, group, lattice))
 
     @classmethod
     def from_record(cls, record: Record) -> Problem:

@@ -6,27 +6,35 @@ import numpy as np
 
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.backends.group import Group
-from lrsg_mpi.errors import InputError
+from lrsg_mpi.errors import InputError, blame
 from lrsg_mpi.fem.box import SIDES, Lattice
 from lrsg_mpi.fem.elements import ELEMENTS
+from lrsg_mpi.fem.geometry import cell_rule
 from lrsg_mpi.fem.grid import Grid
+from lrsg_mpi.fem.steps import Steps
 from lrsg_mpi.names import find_name, folded
 from lrsg_mpi.problems.boundary_data import Boundaries
 from lrsg_mpi.problems.field_values import CELL_DATA, EVERYWHERE, FACET_DATA, NODE_DATA, Field
+from lrsg_mpi.problems.mesh import Mesh, grid_of, unrefined
 from lrsg_mpi.problems.model import Form, FormTerm, Model, OutputSpec
 
 MANY_CELLS = 50_000  # from here on, a random field varies little within a cell
+_DOMAIN_POINTS = 200_000  # of a quadrature rule that resolves as many modes as a field may have
 
 
 @dataclass(frozen=True, eq=False)
 class BoundModel:
-    """All processes have the model, the counts and the lattice. Only rank 0 has a grid and data."""
+    """All processes have the model, the counts and the lattice. Only rank 0 has the rest.
+
+    The mesh is `grid` after the `steps`, and `data` belongs to `grid`. `whole` takes the steps.
+    """
 
     model: Model
     cell_counts: dict[str, int]
     lattice: Lattice | None = None  # if the mesh is a box
     grid: Grid | None = None  # None also where the lattice says it all
     data: dict[str, Array] = field(default_factory=dict)
+    steps: Steps = field(default_factory=Steps)
 
     @property
     def gauss_points(self) -> int:
@@ -37,12 +45,36 @@ class BoundModel:
     def is_fine(self) -> bool:
         return sum(self.cell_counts.values()) >= MANY_CELLS
 
+    def whole(self) -> "BoundModel":
+        """With the grid and the data of the mesh itself. On rank 0."""
+        if self.grid is None:
+            assert self.lattice is not None
+            return replace(self, grid=self.lattice.grid())
+        grid, data, steps = self.steps.taken(self.grid, self.data)
+        return replace(self, grid=grid, data=data, steps=steps)
+
     def whole_grid(self) -> Grid:
-        """On rank 0."""
-        if self.grid is not None:
-            return self.grid
-        assert self.lattice is not None
-        return self.lattice.grid()
+        """The mesh itself. On rank 0."""
+        grid = self.whole().grid
+        assert grid is not None
+        return grid
+
+    def domain_rule(self) -> tuple[Array, Array, Array]:
+        """The points (n, dim) and weights (n,) of a quadrature rule of the domain, and its nodes. On rank 0.
+
+        Refinement leaves the domain as it is, so it goes only as far as the rule needs.
+        """
+
+        def is_enough(grid: Grid) -> bool:
+            sizes = (len(block) * len(ELEMENTS[name].quadrature(2)[1]) for name, block in grid.cells.items())
+            return sum(sizes) >= _DOMAIN_POINTS
+
+        start = self.whole_grid() if self.grid is None else self.grid
+        grid, _, left = Steps(self.steps.halvings).taken(start, {}, until=is_enough)
+        gauss_points = 1 if grid.cell_count >= (_DOMAIN_POINTS if left else MANY_CELLS) else 2
+        rules = [cell_rule(grid.points, b, ELEMENTS[name], gauss_points) for name, b in grid.cells.items()]
+        places, weights = (np.concatenate(parts) for parts in zip(*rules, strict=True))
+        return places, weights, grid.points[grid.used]
 
 
 def needs_grid(model: Model) -> bool:
@@ -55,6 +87,15 @@ def bound_on_lattice(model: Model, lattice: Lattice) -> BoundModel:
     dim = len(lattice.axes)
     sides = [name for pair in SIDES[:dim] for name in pair]
     return BoundModel(_fitted(model, dim, [], sides), {lattice.cell_type: lattice.cell_count}, lattice)
+
+
+def bound_on_mesh(model: Model, mesh: Mesh, lattice: Lattice | None) -> BoundModel:
+    """On rank 0. Only arrays and Python functions make it build all of a refined mesh."""
+    is_whole = any(part.calls_python or part.given is not None for part in model.fields())
+    with blame("mesh"):
+        grid, steps = (grid_of(mesh), Steps()) if is_whole else unrefined(mesh)
+    bound = bound_on_grid(model, grid, lattice, {})
+    return replace(bound, cell_counts=steps.counts(bound.cell_counts), steps=steps)
 
 
 def bound_on_grid(model: Model, grid: Grid, lattice: Lattice | None, data: dict[str, Array]) -> BoundModel:

@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -21,7 +21,7 @@ from lrsg_mpi.fem.box import box_grid
 from lrsg_mpi.fem.elements import ELEMENTS
 from lrsg_mpi.fem.grid import Grid
 from lrsg_mpi.fem.orders import types_of_order, with_order
-from lrsg_mpi.fem.refinement import refined, refined_counts
+from lrsg_mpi.fem.steps import Steps
 from lrsg_mpi.readers.mesh_arrays import grid_from_arrays
 from lrsg_mpi.readers.mesh_files import SUFFIXES, read_grid
 
@@ -50,6 +50,22 @@ class _Recipe:
     foreseen: Callable[[], dict[str, int]] | None = None  # the cells by type, to be checked before the build
     box: Box | None = None
     box_order: int = 1
+    parent: "_Recipe | None" = None  # with one of the next two, what it is made from
+    halvings: int = 0
+    order: int = 0
+
+    def unrefined(self) -> tuple["_Recipe", Steps]:
+        """An earlier recipe, and the steps that lead from it to this one."""
+        if self.parent is None:
+            return self, Steps()
+        start, steps = self.parent.unrefined()
+        if self.halvings:
+            if steps.raised:
+                return self.parent, Steps(self.halvings)
+            return start, Steps(steps.halvings + self.halvings)
+        if self.counts() == self.parent.counts():
+            return start, steps
+        return (start, Steps(steps.halvings, raised=True)) if self.order == 2 else (self, Steps())
 
     def counts(self) -> dict[str, int]:
         return (
@@ -71,8 +87,8 @@ class _Recipe:
 class Mesh:
     """Cells in 2D or 3D, of first or second order, with named regions and boundaries.
 
-    A box, a file, a refinement or another order is built on first use, so in a parallel solve only rank 0
-    holds it. Coordinates may have any unit of length.
+    A box, a file, a refinement or another order is built on first use. In a parallel solve only rank 0
+    reads a file, and each process refines its own part. Coordinates may have any unit of length.
 
         Mesh.read("plate.msh").refined(2).with_order(2)
     """
@@ -152,19 +168,9 @@ class Mesh:
             finer = coarse.box._replace(counts=[count << times for count in coarse.box.counts])
             return _mesh(_box_recipe(finer, coarse.box_order))
 
-        def build() -> Grid:
-            grid = coarse.grid
-            for _ in range(times):
-                grid = refined(grid).grid
-            return grid
-
-        def counts() -> dict[str, int]:
-            cells = coarse.counts()
-            for _ in range(times):
-                cells = refined_counts(cells)
-            return cells
-
-        return _mesh(_Recipe(f"{coarse.name}, refined {times}x", build, counts))
+        steps, name = Steps(times), f"{coarse.name}, refined {times}x"
+        fine = _Recipe(name, lambda: steps.taken(coarse.grid, {})[0], lambda: steps.counts(coarse.counts()))
+        return _mesh(replace(fine, parent=coarse, halvings=times))
 
     def with_order(self, order: int) -> "Mesh":
         """The same cells as elements of `order` 1 or 2. The nodes keep their numbers, and new ones follow.
@@ -180,7 +186,8 @@ class Mesh:
             cells = old.counts()
             return dict(zip(types_of_order(cells, order), cells.values(), strict=True))
 
-        return _mesh(_Recipe(f"{old.name}, order {order}", lambda: with_order(old.grid, order).grid, counts))
+        new = _Recipe(f"{old.name}, order {order}", lambda: with_order(old.grid, order).grid, counts)
+        return _mesh(replace(new, parent=old, order=order))
 
     @property
     def points(self) -> Array:
@@ -211,6 +218,13 @@ class Mesh:
 
 def grid_of(mesh: Mesh) -> Grid:
     return mesh._recipe.grid
+
+
+def unrefined(mesh: Mesh) -> tuple[Grid, Steps]:
+    """A grid, and the steps that make the mesh of it. Processes can take those on their own pieces."""
+    _refuse_too_many(sum(cell_counts(mesh).values()))
+    start, steps = mesh._recipe.unrefined()
+    return start.grid, steps
 
 
 def cell_counts(mesh: Mesh) -> dict[str, int]:
@@ -246,7 +260,8 @@ def _box_recipe(box: Box, order: int) -> _Recipe:
     _refuse_too_many(total)
     name = f"a box of {' x '.join(map(str, box.counts))} cells" + ", order 2" * (order == 2)
     counts = {element.shape.names[order - 1]: total}
-    return _Recipe(name, lambda: with_order(box_grid(*box), order).grid, lambda: counts, box, order)
+    recipe = _Recipe(name, lambda: with_order(box_grid(*box), order).grid, lambda: counts, box, order)
+    return replace(recipe, parent=_box_recipe(box, 1), order=2) if order == 2 else recipe
 
 
 def _refuse_too_many(cells: int) -> None:

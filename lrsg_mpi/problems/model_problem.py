@@ -121,7 +121,7 @@ class ModelProblem(Problem):
     def record(self, group: Group) -> Record:
         bound = self._last_bound(group)
         with blame(self.origin):
-            return records.record_of(group, bound, self.expansion or self.expand(group, bound))
+            return records.record_of(group, bound, self.expansion or self.expand(group, bound), self.setting)
 
     def fingerprint(self, group: Group) -> dict[str, Any]:
         bound = self._last_bound(group)
@@ -216,7 +216,8 @@ def _fingerprint(bound: BoundModel) -> dict[str, Any]:
     if bound.lattice is not None:
         arrays |= {f"axis {number}": axis for number, axis in enumerate(bound.lattice.axes)}
     else:
-        grid = bound.whole_grid()
+        grid = bound.grid
+        assert grid is not None
         # An offset, as in map coordinates, would hide a change of the shape.
         arrays |= {"points": grid.points - grid.points[0], "origin": grid.points[0], **grid.cells}
         arrays |= {f"boundary {n} {k}": b for n, part in grid.boundaries.items() for k, b in part.items()}

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from lrsg_mpi.arrays import Array
-from lrsg_mpi.errors import blame
+from lrsg_mpi.errors import InputError, blame
 from lrsg_mpi.fem.assembly import Places
 from lrsg_mpi.fem.grid import Blocks
 from lrsg_mpi.fem.space import Patch
@@ -65,6 +65,7 @@ class PatchMaker:
         if output.kind == "outflow":
             part = boundaries.named(output.text, key)
             if term.form == Form.OUTFLOW:
+                self._refuse_free_inner_facets(part, output.text, key)
                 return self._shares(part)
             own = boundaries.parts[term.boundary]
             pairs = zip(own.items(), boundaries.patches(term), strict=True)
@@ -74,6 +75,15 @@ class PatchMaker:
             return [rule for rule, _ in boundaries.rules(part, ())]
         nodes = np.unique(np.concatenate([b.ravel() for b in boundaries.named(term.boundary, key).values()]))
         return [Patch.of_nodes(nodes, np.ones(len(nodes)), boundaries.grid.points)]
+
+    def _refuse_free_inner_facets(self, part: Blocks, name: str, key: str) -> None:
+        known = [self.boundaries.outer, *self.boundaries.parts.values()]
+        for kind in part.keys() & self.boundaries.grid.facet_types:
+            if not np.any([_within(part[kind], other.get(kind)) for other in known], axis=0).all():
+                raise InputError(
+                    f"{key}: {name!r} lies inside the domain and has no condition, so nothing leaves through "
+                    "it. Name an outer boundary, or an inner one with a condition."
+                )
 
     def _shares(self, part: Blocks) -> list[Patch]:
         """The share of each fixed node's residual that leaves through `part`, and what that leaves wrong.

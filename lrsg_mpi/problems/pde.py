@@ -10,9 +10,9 @@ from lrsg_mpi.checks import whole_number
 from lrsg_mpi.errors import InputError, blame
 from lrsg_mpi.fem.box import Lattice
 from lrsg_mpi.fem.elements import MOST_GAUSS_POINTS
-from lrsg_mpi.problems.binding import BoundModel, bound_on_grid, bound_on_lattice, needs_grid
+from lrsg_mpi.problems.binding import BoundModel, bound_on_lattice, bound_on_mesh, needs_grid
 from lrsg_mpi.problems.field_values import Field
-from lrsg_mpi.problems.mesh import Mesh, box_of, cell_counts, grid_of
+from lrsg_mpi.problems.mesh import Mesh, box_of, cell_counts
 from lrsg_mpi.problems.model import Form, FormTerm, Model
 from lrsg_mpi.problems.model_problem import ModelProblem, check_variable_names
 from lrsg_mpi.problems.pde_parts import Condition, FieldValue, PointSource, QuantityPart, TensorValue, Term
@@ -124,9 +124,7 @@ class PDEProblem(ModelProblem):
         require_room_for_mesh(group, counts, 0)
         with group.together():
             if group.is_root:
-                with blame("mesh"):
-                    grid = grid_of(self._mesh)
-                bound = bound_on_grid(model, grid, lattice, {})
+                bound = bound_on_mesh(model, self._mesh, lattice)
         description, counts = group.from_root(lambda: (bound.model.describe(), bound.cell_counts))
         return bound if group.is_root else BoundModel(Model.restore(description), counts, lattice)
 

@@ -7,8 +7,6 @@ import numpy as np
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.backends.group import Group
 from lrsg_mpi.errors import InputError, blame
-from lrsg_mpi.fem.elements import ELEMENTS
-from lrsg_mpi.fem.geometry import cell_rule
 from lrsg_mpi.problems.binding import BoundModel
 from lrsg_mpi.problems.model import FormTerm, Series
 from lrsg_mpi.stochastic.expansion import Expansion
@@ -28,12 +26,7 @@ def expansion_of(group: Group, bound: BoundModel, modes: int | None) -> Expansio
         if bound.lattice is not None and not field.angle:
             bounds = bound.lattice.bounds
         elif group.is_root:
-            grid, gauss_points = bound.whole_grid(), 1 if bound.is_fine else 2
-            rules = [
-                cell_rule(grid.points, b, ELEMENTS[name], gauss_points) for name, b in grid.cells.items()
-            ]
-            centres, volumes = (np.concatenate(parts) for parts in zip(*rules, strict=True))
-            nodes = grid.points[grid.used]
+            centres, volumes, nodes = bound.domain_rule()
             bounds = np.array([nodes.min(axis=0), nodes.max(axis=0)])
     if modes is None and bound.model.is_lognormal and not field.is_fixed:
         modes = _FIRST_MODES

@@ -1,7 +1,9 @@
 """Each process's share of a model and its mesh. It does not depend on the random field's modes."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,21 +12,22 @@ from lrsg_mpi.backends.group import Group
 from lrsg_mpi.errors import InputError
 from lrsg_mpi.fem.box import Lattice
 from lrsg_mpi.fem.elements import ELEMENTS
+from lrsg_mpi.fem.grid import Grid
 from lrsg_mpi.fem.locate import point_weights
-from lrsg_mpi.fem.space import Patch, Space, shared_patches
+from lrsg_mpi.fem.mesh_piece import Piece
+from lrsg_mpi.fem.space import FLOATING, Patch, Space, shared_patches
 from lrsg_mpi.problems.binding import BoundModel, needs_grid
 from lrsg_mpi.problems.boundary_data import Boundaries
-from lrsg_mpi.problems.field_values import CELL_DATA, NODE_DATA
+from lrsg_mpi.problems.field_values import CELL_DATA, NODE_DATA, Data
 from lrsg_mpi.problems.integrals import Rule
 from lrsg_mpi.problems.model import Form, FormTerm
-from lrsg_mpi.problems.patches import PatchMaker
+from lrsg_mpi.problems.patches import Locator, PatchMaker
 from lrsg_mpi.problems.separation import separated_terms
 from lrsg_mpi.problems.sizing import require_room
 
 # A process takes whole layers of a box, unless a layer has more nodes than this and than a quarter of its
-# rows. The partitioner then saves more in messages than it costs.
+# rows. Blocks then save more in messages than they cost in assembly.
 _SMALL_LAYER = 10_000
-FLOATING = "floating"  # node data: the number of a connected piece without fixed nodes, or -1
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,19 +48,19 @@ class Setting:
     @classmethod
     def create(cls, group: Group, bound: BoundModel) -> "Setting":
         """Collective."""
-        lattice = bound.lattice if _splits_in_layers(group, bound) else None
-        terms = separated_terms(bound.model)
-        grid, warnings, n_x = None, [], 0
+        is_plain_box = bound.lattice is not None and not needs_grid(bound.model)
+        box = bound.lattice if is_plain_box else None
+        lattice = box if box and _splits_in_layers(group, box) else None
+        terms, warnings = separated_terms(bound.model), []
+        if box:
+            piece, n_x, surface = None if lattice else box.piece(group), box.node_count, partial(_of_box, box)
+        else:
+            piece, surface = _distributed(group, bound, terms)
+            n_x = piece.node_count
 
         def patches() -> list[list[Patch]]:
-            nonlocal grid, n_x
-            if lattice:
-                (grid, numbers), n_x = lattice.shell(), lattice.node_count
-            else:
-                grid, numbers = bound.whole_grid(), None
-                n_x = len(grid.points)
-            locate = lattice.point_weights if lattice else partial(point_weights, grid.points, grid.cells)
-            boundaries = Boundaries(bound.model, grid, bound.data, bound.gauss_points)
+            grid, data, numbers, locate = surface()
+            boundaries = Boundaries(bound.model, grid, data, bound.gauss_points)
             maker = PatchMaker(boundaries, numbers, locate)
             made = [maker.fixed(), *map(maker.of, terms)]
             warnings.extend([*grid.warnings, *boundaries.warnings, *boundaries.doubts, *bound.model.doubts])
@@ -68,13 +71,16 @@ class Setting:
             return made
 
         (fixed,), *found = shared_patches(group, patches)
-        warnings, n_x = group.from_root(lambda: (warnings, n_x))
-        if lattice:
+        warnings = group.from_root(lambda: warnings)
+        if piece:
+            from lrsg_mpi.fem.piece_space import space_of  # its libraries are slow to import
+
+            space = space_of(group, piece, fixed.nodes[:, 0])
+        else:
+            assert lattice is not None
             space = lattice.space(group, fixed.nodes[:, 0])
             if not len(fixed.nodes):
                 space.node_data[FLOATING] = np.zeros(len(space.nodes), dtype=np.int32)
-        else:
-            space = _scattered(group, replace(bound, grid=grid), fixed.nodes[:, 0])
         terms = [replace(term, patches=tuple(own)) for term, own in zip(terms, found, strict=True)]
         sources = [part for term in terms if term.form == Form.LOAD for part in term.fields]
         if bound.model.resolves_sources and not all(part.is_constant for part in sources):
@@ -100,29 +106,54 @@ def require_room_for_mesh(group: Group, cell_counts: dict[str, int], terms: int)
     require_room(group, rows=rows, entries_per_row=entries, terms=terms)
 
 
-def _splits_in_layers(group: Group, bound: BoundModel) -> bool:
-    if bound.lattice is None or needs_grid(bound.model):
-        return False
-    nodes, shape = bound.lattice.node_count, bound.lattice.shape
+def _splits_in_layers(group: Group, box: Lattice) -> bool:
+    nodes, shape = box.node_count, box.shape
     is_planar = len(shape) == 2 and shape[0] <= shape[1]  # a layer then grows slower than the rest
     return group.size == 1 or is_planar or nodes / shape[-1] <= max(_SMALL_LAYER, nodes / group.size / 4)
 
 
-def _scattered(group: Group, bound: BoundModel, fixed: Array) -> Space:
-    """Rank 0 splits the whole mesh."""
-    from lrsg_mpi.fem.partition import Layout, scatter_parts  # its libraries are slow to import
+class _Surface(NamedTuple):
+    """What rank 0 makes the patches from: at least the mesh's boundaries and the cells along them."""
 
-    layout, node_data, cell_data = None, {}, {}
+    grid: Grid
+    data: Data
+    numbers: Array | None  # the user's numbers of the grid's nodes, unless they are the same
+    locate: Locator
+
+
+def _of_box(box: Lattice) -> _Surface:
+    shell, numbers = box.shell()
+    return _Surface(shell, {}, numbers, box.point_weights)
+
+
+def _distributed(
+    group: Group, bound: BoundModel, terms: list[FormTerm]
+) -> tuple[Piece, Callable[[], _Surface]]:
+    """This process's piece of the mesh, and what gives rank 0 the surface. Collective."""
+    from lrsg_mpi.fem.partition import distributed  # its libraries are slow to import
+    from lrsg_mpi.fem.piece_points import weights_in_pieces
+
+    grid = bound.grid
     with group.together():
-        if group.is_root:
+        if group.is_root and grid is None:
             grid = bound.whole_grid()
-            mask = np.zeros(len(grid.points), dtype=bool)
-            mask[fixed] = True
-            layout = Layout(grid.points, grid.cells, mask, group.size, banded=grid.banded)
-            used = {part.data for term in bound.model.terms if term.form.is_in_cells for part in term.fields}
-            node_data, cell_data = (
-                {name: array for name, array in bound.data.items() if name in used and name.startswith(kind)}
-                for kind in (NODE_DATA, CELL_DATA)
-            )
-            node_data[FLOATING] = layout.floating
-    return scatter_parts(group, layout, node_data, cell_data)
+    used = {part.data for term in bound.model.terms if term.form.is_in_cells for part in term.fields}
+    cell_data, node_data = (
+        {n: array for n, array in bound.data.items() if n.startswith(kind) and (bound.steps or n in used)}
+        for kind in (CELL_DATA, NODE_DATA)
+    )
+    piece = distributed(group, grid, bound.steps, cell_data, node_data)
+    points = [tuple(term.point) for term in terms if term.form == Form.POINT_LOAD]
+    found = weights_in_pieces(group, grid, piece, points) if group.any(bound.steps) else {}
+
+    def surface() -> _Surface:
+        assert grid is not None
+        in_whole = partial(point_weights, grid.points, grid.cells)
+        if not bound.steps:
+            return _Surface(grid, bound.data, None, in_whole)
+        # Of a point that was not found, the unrefined mesh says what is wrong.
+        return _Surface(
+            piece.grid, piece.cell_data, piece.nodes, lambda at: found.get(tuple(at)) or in_whole(at)
+        )
+
+    return piece, surface

@@ -23,7 +23,7 @@ from lrsg_mpi.errors import InputError
 from lrsg_mpi.storage.files import check_writable, replacing
 from lrsg_mpi.storage.hdf_layout import image_without, reserve, writing
 from lrsg_mpi.storage.raw_file import RawFile
-from lrsg_mpi.storage.row_stream import page_bytes, stream_rows
+from lrsg_mpi.storage.row_stream import page_bytes, stored_type, stream_rows
 from lrsg_mpi.text import PathLike
 
 __all__ = [
@@ -78,7 +78,7 @@ def _write_rows(
     temporary: str, path: PathLike, group: Group, rows: Mapping[str, Rows], offsets: Mapping[str, int]
 ) -> dict[str, int]:
     """Fill the reserved datasets, and return their checksums. Collective."""
-    size = sum(8 * total * values.shape[1] for values, _, total in rows.values())
+    size = sum(stored_type(values).itemsize * total * values.shape[1] for values, _, total in rows.values())
     # The temporary's name is random, so a host that finds it shares rank 0's file system.
     everywhere = size >= PARALLEL_BYTES * group.size and not group.any(not os.access(temporary, os.W_OK))
     checksums = {}
@@ -118,8 +118,10 @@ def write_file(
                 file.attrs.update(format=np.bytes_(f"lrsg-mpi {kind}"), format_version=version)
                 file.attrs["written_by"] = np.bytes_(__version__)
                 fill(file)
-                shapes = {name: (total, values.shape[1]) for name, (values, _, total) in rows.items()}
-                return str(temporary), {name: reserve(file, name, shape) for name, shape in shapes.items()}
+                return str(temporary), {
+                    name: reserve(file, name, (total, values.shape[1]), stored_type(values))
+                    for name, (values, _, total) in rows.items()
+                }
 
         temporary, offsets = group.from_root(lay_out)
         checksums = _write_rows(temporary, path, group, rows, offsets)

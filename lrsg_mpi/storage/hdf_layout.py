@@ -25,14 +25,14 @@ def writing(temporary: Path, path: PathLike, mode: str, **options: int) -> Itera
         yield file
 
 
-def reserve(file: Any, name: str, shape: tuple[int, int]) -> int:
+def reserve(file: Any, name: str, shape: tuple[int, int], dtype: np.dtype[Any]) -> int:
     """Make a contiguous dataset without writing to it, and return where in the file it starts."""
     from h5py import h5d, h5p
 
     layout = h5p.create(h5p.DATASET_CREATE)
     layout.set_alloc_time(h5d.ALLOC_TIME_EARLY)
     layout.set_fill_time(h5d.FILL_TIME_NEVER)
-    dataset = file.create_dataset(name, shape, dtype="<f8", dcpl=layout)
+    dataset = file.create_dataset(name, shape, dtype=dtype, dcpl=layout)
     dataset.attrs["crc32"] = 0
     return dataset.id.get_offset() or 0
 

@@ -8,6 +8,7 @@ import math
 import mmap
 import zlib
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -43,10 +44,15 @@ def _assemble(nodes: list[Array], values: list[Array], start: int, stop: int) ->
         return filled[0] if len(filled) == 1 else np.concatenate(values)
     if not np.array_equal(np.sort(joined), wanted):
         raise RuntimeError(f"the processes do not hold each of rows {start} to {stop - 1} exactly once")
-    block = np.empty((stop - start, values[0].shape[1]), dtype="<f8")
+    block = np.empty((stop - start, values[0].shape[1]), dtype=values[0].dtype)
     for where, part in zip(nodes, values, strict=True):
         block[where - start] = part
     return block
+
+
+def stored_type(values: Array) -> np.dtype[Any]:
+    """Node numbers are stored in 32 bits, and all else as doubles."""
+    return np.dtype("<i4" if values.dtype == np.int32 else "<f8")
 
 
 def page_bytes(group: Group) -> int:
@@ -88,7 +94,8 @@ def stream_rows(
     Over all processes, `nodes` holds each of 0 .. total - 1 once. Rank 0 makes all calls, unless
     `everywhere`: then each process makes its share of them, and chunks start at whole pages.
     """
-    row_bytes = 8 * values.shape[1]
+    dtype = stored_type(values)
+    row_bytes = dtype.itemsize * values.shape[1]
     height = max(1, min(chunk_bytes // max(row_bytes, 8), -(-total // group.size)))
     if everywhere:  # hosts cache a network file by pages, and two that wrote to one could undo each other
         rows_to_page_end = page_bytes(group) // math.gcd(page_bytes(group), row_bytes)
@@ -101,7 +108,7 @@ def stream_rows(
         cuts = np.searchsorted(ascending, bounds)
         mine, inner = slice(cuts[0], cuts[-1]), cuts[1:-1] - cuts[0]
         where = group.exchange(np.split(ascending[mine], inner))
-        parts = group.exchange(np.split(np.asarray(values[order[mine]], dtype="<f8"), inner))
+        parts = group.exchange(np.split(np.asarray(values[order[mine]], dtype=dtype), inner))
         start, stop = bounds[group.rank : group.rank + 2].tolist()
         with group.together():
             block = np.ascontiguousarray(_assemble(where, parts, start, stop))

@@ -102,13 +102,13 @@ def test_solutions_agree_with_a_direct_solve(comm, make):
     assert solution.y @ solution.z.T == pytest.approx(direct(make())[solution.nodes], abs=1e-6)
 
 
-def test_parts_are_balanced_and_only_rank_0_builds_the_mesh(comm):
+def test_parts_are_balanced_and_no_process_builds_the_mesh(comm):
     group, mesh = group_of(comm), Mesh.read(MESHES / "plate-41.msh").refined(4)
     system = galerkin(PDEProblem(mesh, boundary={"all": Dirichlet()}), group).system
     offsets, built = group.offsets(system.rows), "grid" in vars(mesh._recipe)
     own = (offsets[group.rank] <= system.indices) & (system.indices < offsets[group.rank + 1])
     rows = np.repeat(np.arange(system.rows), np.diff(system.indptr)) + offsets[group.rank]
-    assert system.rows < 1.05 * offsets[-1] / group.size and built == group.is_root
+    assert system.rows < 1.05 * offsets[-1] / group.size and not built
     assert own.mean() > 0.95 and np.abs(rows - system.indices)[own].max() < 4 * np.sqrt(offsets[-1])
 
 

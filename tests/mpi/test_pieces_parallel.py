@@ -7,8 +7,9 @@ from mpi4py import MPI
 
 from lrsg_mpi.backends.selection import group_of
 from lrsg_mpi.fem.grid import Grid
+from lrsg_mpi.fem.mesh_piece import Piece
 from lrsg_mpi.fem.orders import with_order
-from lrsg_mpi.fem.piece_refinement import Piece, raised_piece, refined_piece
+from lrsg_mpi.fem.piece_refinement import raised_piece, refined_piece
 from lrsg_mpi.fem.refinement import refined
 
 pytestmark = pytest.mark.mpi
@@ -34,9 +35,9 @@ def test_pieces_get_the_numbers_of_the_whole(kind):
     whole = Grid(0.1 + 0.7 * points, {name: block.astype(np.int32) for name, block in cells.items()})
     piece = piece_of(whole, group)
     for _ in range(2):
-        whole, (piece, _) = refined(whole).grid, refined_piece(group, piece)
+        whole, piece = refined(whole).grid, refined_piece(group, piece)
     if kind in PLAIN:
-        whole, (piece, _) = with_order(whole, 2).grid, raised_piece(group, piece)
+        whole, piece = with_order(whole, 2).grid, raised_piece(group, piece)
     assert piece.node_count == len(whole.points)
     assert np.allclose(piece.grid.points, whole.points[piece.nodes], rtol=0, atol=1e-14)
     for name, block in whole.cells.items():
