@@ -56,18 +56,20 @@ class ByAxis:
         self.nonzero: set[str] = set()  # the keys of the fields that were seen not to vanish
 
     def fill_matrices(self, matrices: Matrices) -> bool:
-        """All terms in the cells, or none."""
+        """All terms in the cells but the drift, or none."""
+        drift = [term for term in matrices.in_cells if term.form == Form.DRIFT]
         try:
             self._require_positive_mean()
             tests = self._tests()
             products = [
                 product
                 for term in matrices.in_cells
+                if term not in drift
                 for product in self._products(term, matrices.spreads[term], tests)
             ]
         except _Inseparable:
             return False
-        matrices.assembly, matrices.in_cells = self.tensor.assemble(products, len(matrices.factors)), []
+        matrices.assembly, matrices.in_cells = self.tensor.assemble(products, len(matrices.factors)), drift
         return True
 
     def fill_vectors(self, vectors: Vectors) -> None:
@@ -108,7 +110,7 @@ class ByAxis:
         """By axis: (cells, places, functions of its series)."""
         factors = [np.ones((*at.shape, 1)) for at in self.tensor.places]
         if term.series is not None:
-            if term.series.along is None or term.form == Form.DRIFT:
+            if term.series.along is None:
                 raise _Inseparable
             factors = [term.series.along(axis, at) for axis, at in enumerate(self.tensor.places)]
         for field in term.fields:

@@ -17,8 +17,10 @@ from lrsg_mpi.problems.discretisation import Separated
 from lrsg_mpi.stochastic.distributions import Distribution
 from lrsg_mpi.stochastic.factors import ONE, Factor, Product
 
+_ROWS_AT_A_TIME = 512  # few enough to stay in the cache
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, eq=False)
 class Spread:
     """Factor k is `means[k] + scales[k] * (the factor of column columns[k])`."""
 
@@ -45,6 +47,17 @@ class Spread:
         else:
             for factor, place in zip(random, places, strict=True):
                 target[..., place] += self.scales[factor] * values[..., factor]
+
+    def in_runs(self, values: Array) -> list[tuple[Array, int]]:
+        """`values` (n, factors) as they add to each run of columns, and the run's first column."""
+        if self.means.any() or (self.scales != 1).any() or not np.array_equal(self.columns, self.used):
+            values, given = np.zeros((len(values), len(self.used))), values
+            for start in range(0, len(values), _ROWS_AT_A_TIME):
+                rows = slice(start, start + _ROWS_AT_A_TIME)
+                self.add(given[rows], values[rows], self.used)
+        return [
+            (np.ascontiguousarray(values[:, run]), int(self.used[run.start])) for run in runs_of(self.used)
+        ]
 
 
 class Columns:
@@ -97,7 +110,8 @@ def summed(
     total = np.zeros((size, len(columns.factors)))
     for (rows, part), spread in zip(parts, spreads, strict=True):
         target = total[rows]
-        spread.add(part.columns, target)
+        for start in range(0, len(target), _ROWS_AT_A_TIME):
+            spread.add(*(block[start : start + _ROWS_AT_A_TIME] for block in (part.columns, target)))
         if not isinstance(rows, slice):
             total[rows] = target
     return Separated(total, columns.factors)

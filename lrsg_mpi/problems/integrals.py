@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -10,8 +11,9 @@ from lrsg_mpi.arrays import Array
 from lrsg_mpi.errors import InputError
 from lrsg_mpi.fem.assembly import Assembly, CellChunk, add_loads, cell_chunks, streamline_weights
 from lrsg_mpi.fem.geometry import interpolate
+from lrsg_mpi.fem.nodal_forms import NodalForm
 from lrsg_mpi.fem.space import Patch, Space
-from lrsg_mpi.problems.columns import Columns, runs_of
+from lrsg_mpi.problems.columns import Columns, Spread, runs_of
 from lrsg_mpi.problems.discretisation import Separated
 from lrsg_mpi.problems.field_values import Field
 from lrsg_mpi.problems.model import Form, FormTerm, Series
@@ -33,7 +35,7 @@ class Rule:
 class Sample:
     """The terms' functions in one run of cells. Each is evaluated once, whoever asks for it."""
 
-    def __init__(self, space: Space, rule: Rule, chunk: CellChunk, nodal: dict[Series, Array]) -> None:
+    def __init__(self, space: Space, rule: Rule, chunk: CellChunk, nodal: dict[Series | Spread, Any]) -> None:
         self.space, self.rule, self.chunk, self._nodal = space, rule, chunk, nodal
         self._data = space.data
         self._values: dict[Field | tuple[Series, bool], Array] = {}
@@ -54,6 +56,13 @@ class Sample:
         if series not in self._nodal:
             self._nodal[series] = series.functions(self.space.points)
         return self._nodal[series]
+
+    def by_column(self, term: FormTerm, spread: Spread) -> list[tuple[Array, int]]:
+        """What its series adds to each run of columns, at all local nodes, and the run's first column."""
+        assert term.series is not None
+        if spread not in self._nodal:
+            self._nodal[spread] = spread.in_runs(self._at_nodes(term.series))
+        return self._nodal[spread]
 
     def series(self, series: Series, *, centres: bool) -> Array:
         """(cells, places, functions), or with `centres` one place."""
@@ -77,15 +86,20 @@ class Sample:
             weights = weights @ np.ones((weights.shape[1], 1))
         if term.series is None:
             return weights[:, :, None]
-        if term.form != Form.DRIFT:
-            return weights[:, :, None] * self.series(term.series, centres=lumped)
-        slopes = chunk.gradients.swapaxes(2, 3)
-        if term.axes:
-            slopes = slopes[:, :, list(term.axes)] / 2
-        if not chunk.is_affine:
-            slopes = slopes * weights[:, :, None, None]
-        rows = slopes.reshape(len(weights), -1, slopes.shape[3])
-        return -rows @ np.take(self._at_nodes(term.series), chunk.nodes, axis=0)
+        return weights[:, :, None] * self.series(term.series, centres=lumped)
+
+    def nodal_form(self, term: FormTerm) -> NodalForm:
+        """The form of a term that `is_nodal`, apart from its series."""
+        chunk, axes = self.chunk, list(term.axes)
+        weights, gradients = chunk.weights * self.fields(term), chunk.gradients
+        shapes = chunk.shape_values[None, :, :, None]
+        if term.form == Form.DRIFT:
+            pair = (gradients[..., axes[::-1]], gradients[..., axes] / 2) if axes else (gradients, gradients)
+            return NodalForm(chunk.nodes, -weights, shapes[..., 0], *pair)
+        trial = gradients[..., axes] if term.form == Form.WIND else shapes
+        if term.form == Form.LOAD:
+            trial = np.ones((1, 1, 1, 1))
+        return NodalForm(chunk.nodes, weights, self.test.reshape(-1, *shapes.shape[1:3]), trial, shapes)
 
     def pair(self, term: FormTerm) -> tuple[Array, Array]:
         """The test and trial functions of its form: (cells, places, nodes, components)."""
@@ -96,13 +110,6 @@ class Sample:
                 return gradients, gradients
             return gradients[..., axes] / 2, gradients[..., axes[::-1]]
         shape = (*chunk.weights.shape, chunk.nodes.shape[1], 1)
-        if term.form == Form.DRIFT:  # each axis counts as a place
-            slopes = (gradients[..., axes[::-1]] if axes else gradients).swapaxes(2, 3)
-            test = chunk.shape_values[:, None]
-            if chunk.is_affine:
-                test = ((chunk.weights * self.fields(term)) @ chunk.shape_values)[:, None, None]
-            flat = (shape[0], -1, *shape[2:])
-            return np.broadcast_to(test, slopes.shape).reshape(flat), slopes.reshape(flat)
         trial = gradients[..., axes] if term.form == Form.WIND else chunk.shape_values[..., None]
         return np.broadcast_to(self.test[..., None], shape), np.broadcast_to(trial, shape)
 
@@ -139,7 +146,7 @@ class Sample:
 
 def sweep(space: Space, rule: Rule, visitors: Sequence[Callable[[Sample], None]]) -> None:
     """Show each run of cells to all visitors."""
-    nodal: dict[Series, Array] = {}
+    nodal: dict[Series | Spread, Any] = {}
     with np.errstate(over="ignore", invalid="ignore"):
         for chunk in cell_chunks(space.points, space.cells, rule.gauss_points) if visitors else ():
             sample = Sample(space, rule, chunk, nodal)
@@ -169,6 +176,12 @@ class _Sum:
         assert total is not None
         return ((total[:, :, run], int(used[run.start])) for run in runs_of(used))
 
+    def _nodal_forms(self, sample: Sample) -> Iterator[tuple[NodalForm, Array, int]]:
+        """Each nodal term's form, with its functions in each run of columns, and the run's first column."""
+        for term in (term for term in self.in_cells if term.is_nodal):
+            form = sample.nodal_form(term)
+            yield from ((form, *run) for run in sample.by_column(term, self.spreads[term]))
+
     def _on_patches(self) -> Iterator[tuple[FormTerm, Patch, Array, int]]:
         for term in self.spreads:
             for whole in term.patches:
@@ -196,8 +209,10 @@ class Matrices(_Sum):
 
     def add_cells(self, sample: Sample) -> None:
         alike: dict[object, list[FormTerm]] = {}
-        for term in self.in_cells:
-            alike.setdefault(term if term.form == Form.DRIFT else (term.form, term.axes), []).append(term)
+        for term in (term for term in self.in_cells if not term.is_nodal):
+            alike.setdefault((term.form, term.axes), []).append(term)
+        for form, functions, first in self._nodal_forms(sample):
+            form.add_to_matrices(self.assembly, functions, first)
         for terms in alike.values():
             test, trial = sample.pair(terms[0])
             for weights, first in self.combined(terms, sample.weights):
@@ -223,9 +238,12 @@ class Vectors(_Sum):
         return np.zeros((len(self.space.nodes), len(self.factors)))
 
     def add_cells(self, sample: Sample) -> None:
-        test = sample.chunk.shape_values if self.in_cells[0].output else sample.test
-        for weights, first in self.combined(self.in_cells, sample.weights):
-            add_loads(self.values, sample.chunk.nodes, test, weights, first)
+        for form, functions, first in self._nodal_forms(sample):
+            form.add_to_loads(self.values, functions, first)
+        if terms := [term for term in self.in_cells if not term.is_nodal]:
+            test = sample.chunk.shape_values if terms[0].output else sample.test
+            for weights, first in self.combined(terms, sample.weights):
+                add_loads(self.values, sample.chunk.nodes, test, weights, first)
 
     def add_patches(self) -> None:
         for _, patch, weights, first in self._on_patches():

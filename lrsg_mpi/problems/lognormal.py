@@ -4,8 +4,9 @@ Divided by exp(g), the equation is affine in g: each mode gives one drift term. 
 factor exp(-g), and outflows the factor exp(g). Both are short sums, fitted where they are needed.
 """
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -16,18 +17,29 @@ from lrsg_mpi.problems.integrals import Sample, sweep
 from lrsg_mpi.problems.model import Form, FormTerm, Series
 from lrsg_mpi.problems.setting import Setting
 from lrsg_mpi.stochastic.exponential_field import ExponentialField
-from lrsg_mpi.stochastic.factors import ONE, Factor
+from lrsg_mpi.stochastic.factors import ONE, Factor, Univariate
 from lrsg_mpi.stochastic.modes import Modes
 
-# By the forms that share a fit: its error relative to the standard deviation of exp(g), and the most terms.
+
+@dataclass(frozen=True)
+class _Fit:
+    """Terms that balance each other share one, so that its error leaves the balance intact."""
+
+    name: str
+    tolerance: float  # relative to the standard deviation of exp(g)
+    most_terms: int
+
+
 # The error is orthogonal to the fit, so statistics move by about its square. A term of the operator has a
 # dense Galerkin matrix, and costs far more than one of a load.
+_SOURCE = _Fit("source", 0.03, 300)
+_TRANSPORT = _Fit("wind or reaction", 0.05, 120)
+_OUTFLOW = _Fit("outflows", 0.005, 300)
 _FITS = {
-    (Form.LOAD,): (0.02, 300),
-    (Form.WIND, Form.REACTION): (0.05, 120),
-    (Form.BOUNDARY_MASS, Form.BOUNDARY_LOAD): (0.02, 200),
-    (Form.POINT_LOAD,): (1e-4, 300),
-    (Form.OUTFLOW,): (0.01, 300),
+    Form.LOAD: _SOURCE,
+    Form.POINT_LOAD: _Fit("point sources", 1e-4, 300),
+    **dict.fromkeys((Form.WIND, Form.REACTION), _TRANSPORT),
+    **dict.fromkeys((Form.BOUNDARY_MASS, Form.BOUNDARY_LOAD), _Fit("boundary conditions", 0.02, 200)),
 }
 _DOUBTFUL_FIT = 0.1  # whose square is the default accuracy
 _PLACES = 6000  # that a fit looks at
@@ -35,39 +47,54 @@ _NEGLIGIBLE = 1e-4  # of a term's largest nodal weight
 
 
 class DividedForm:
-    """Collective. The modes are the first variables of the terms."""
+    """The `divided` terms are solved, and the `plain` ones give the outflows. Collective.
 
-    def __init__(self, setting: Setting, terms: Sequence[FormTerm], modes: Modes) -> None:
-        self._setting, self._modes = setting, modes
+    The modes are the first variables of the terms. If they are `probes`, only a perturbation of second order
+    in them is asked for.
+    """
+
+    def __init__(self, setting: Setting, terms: Sequence[FormTerm], modes: Modes, *, probes: bool) -> None:
+        self._setting, self._modes, self._are_probes = setting, modes, probes
         self.warnings: list[str] = []
         equation = [term for term in terms if not term.output]
         diffusion = [term for term in equation if term.form == Form.DIFFUSION]
-        field = Series(modes.evaluate, [Factor.germ(mode) for mode in range(len(modes))], True)
+        fits = {term: _FITS[term.form] for term in equation if term.form in _FITS}
+        if _TRANSPORT in fits.values():
+            fits = {term: _TRANSPORT if fit == _SOURCE else fit for term, fit in fits.items()}
         series = {}
-        for forms in list(_FITS)[:-1]:
-            if own := [term for term in equation if term.form in forms]:
-                series |= dict.fromkeys(own, self._fit(forms, -1, self._places(own)))
+        for fit in dict.fromkeys(fits.values()):
+            own = [term for term in fits if fits[term] == fit]
+            series |= dict.fromkeys(own, self._exponential(-1, fit, partial(self._places, own)))
+        field = Series(modes.evaluate, [Factor.germ(mode) for mode in range(len(modes))], True)
         drift = [replace(term, form=Form.DRIFT, series=field) for term in diffusion]
         self.divided = [*drift, *(replace(term, series=series.get(term)) for term in terms)]
 
         self.plain = list(terms)
         if walls := [p.nodes.ravel() for term in terms if term.form == Form.OUTFLOW for p in term.patches]:
-            space = setting.space
-            near = np.zeros(len(space.nodes))
-            near[space.around(np.isin(space.nodes, np.concatenate(walls)))[1]] = 1
-            growth = self._fit((Form.OUTFLOW,), 1, self._nodes_by_weight(near))
+            growth = self._exponential(1, _OUTFLOW, partial(self._beside, np.concatenate(walls)))
             self.plain = [replace(term, series=growth) if term in diffusion else term for term in terms]
 
-    def _fit(self, forms: tuple[Form, ...], sign: int, places: Array) -> Series:
-        group = self._setting.group
-        fit = ExponentialField.fit(group, self._modes, places, *_FITS[forms])
-        if fit.error > _DOUBTFUL_FIT:
+    def _exponential(self, sign: int, fit: _Fit, places: Callable[[], Array]) -> Series:
+        """`exp(sign g)`"""
+        if self._are_probes:
+            return _second_order(self._modes, sign)
+        found = ExponentialField.fit(
+            self._setting.group, self._modes, places(), fit.tolerance, fit.most_terms
+        )
+        if found.error > _DOUBTFUL_FIT:
             self.warnings.append(
-                f"The lognormal field is too rough for its product with the {' or '.join(forms)} terms: "
-                f"{len(fit)} terms leave an error of {fit.error:.0%} in it. That may move the statistics by "
-                f"about {fit.error**2:.1%}, which the estimates leave out. Check with `lrsg sample --exact`."
+                f"The lognormal field is too rough for its product with the {fit.name}: {len(found)} terms "
+                f"leave an error of {found.error:.0%} in it. That may move the statistics by about "
+                f"{found.error**2:.1%}, which the estimates leave out. Check with `lrsg sample --exact`."
             )
-        return Series(fit.shapes, fit.factors(sign), True)
+        return Series(found.shapes, found.factors(sign), True)
+
+    def _beside(self, walls: Array) -> Array:
+        """Places in the cells at these nodes."""
+        space = self._setting.space
+        near = np.zeros(len(space.nodes))
+        near[space.around(np.isin(space.nodes, walls))[1]] = 1
+        return self._nodes_by_weight(near)
 
     def _places(self, terms: Sequence[FormTerm]) -> Array:
         """Where these terms act. They are the same on any number of processes, and rank 0 has them."""
@@ -96,6 +123,17 @@ class DividedForm:
         rows = np.column_stack([scrambled(space.nodes[own]) / weights[own], space.points[own]])
         rows = np.concatenate([rows[:0], *self._setting.group.gather(rows[np.argsort(rows[:, 0])[:_PLACES]])])
         return rows[np.argsort(rows[:, 0])[:_PLACES], 1:]
+
+
+def _second_order(modes: Modes, sign: int) -> Series:
+    """`exp(sign g)` with the right value and slopes at g = 0, and the right mean to second order."""
+
+    def functions(points: Array) -> Array:
+        values = modes.evaluate(points)
+        return np.column_stack([np.ones(len(points)), sign * values, np.square(values).sum(axis=1) / 2])
+
+    germs = [Factor.germ(mode) for mode in range(len(modes))]
+    return Series(functions, [ONE, *germs, Factor.of([(0, Univariate(power=2))])], True)
 
 
 def realised(terms: Sequence[FormTerm], modes: Modes, germs: Array) -> list[FormTerm]:

@@ -77,6 +77,11 @@ class FormTerm:
         return self.form == Form.BOUNDARY_LOAD and len(self.fields) == 1
 
     @property
+    def is_nodal(self) -> bool:
+        """Whether its integrals over the cells are sums of its series' values at the nodes."""
+        return self.form != Form.DIFFUSION and self.series is not None and self.series.is_interpolated
+
+    @property
     def factors(self) -> list[Factor]:
         """One for each function of its series."""
         if self.series is None:

@@ -21,6 +21,7 @@ from lrsg_mpi.problems.discretisation import Discretisation, FieldTruncation
 from lrsg_mpi.problems.equations import Equations, assemble
 from lrsg_mpi.problems.fingerprints import fingerprint_of
 from lrsg_mpi.problems.format_1 import migrated
+from lrsg_mpi.problems.lognormal import DividedForm, realised
 from lrsg_mpi.problems.model import Form, FormTerm, Model
 from lrsg_mpi.problems.problem import CoarseGrid, Problem, Record
 from lrsg_mpi.problems.setting import Setting, require_room_for_mesh
@@ -68,7 +69,7 @@ class ModelProblem(Problem):
             modes = expansion.modes if expansion else None
             check_variable_names(self.model, len(modes or ()))
             terms = random_terms.shifted(self.setting.terms, len(modes or ()))
-            parts = assemble(self.setting, self._equations(self.setting, terms, modes, self.model.variables))
+            parts = assemble(self.setting, self._equations(self.setting, terms, modes))
         if expansion and self.model.random_field:
             is_fixed = self.model.random_field.is_fixed
             parts.truncation = FieldTruncation(expansion.terms, expansion.variance_captured, is_fixed)
@@ -78,16 +79,14 @@ class ModelProblem(Problem):
         return parts
 
     def _equations(
-        self, setting: Setting, terms: list[FormTerm], modes: Modes | None, others: tuple[Variable, ...]
+        self, setting: Setting, terms: list[FormTerm], modes: Modes | None, *, probes: bool = False
     ) -> Equations:
-        field = self.model.random_field
+        field, others = self.model.random_field, () if probes else self.model.variables
         if field is None or modes is None:
             return Equations(others, terms, terms, terms)
         variables = (*(Variable(f"xi{mode + 1}", field.distribution) for mode in range(len(modes))), *others)
         if self.model.is_lognormal:
-            from lrsg_mpi.problems.lognormal import DividedForm  # scipy.linalg is slow to import
-
-            form = DividedForm(setting, terms, modes)
+            form = DividedForm(setting, terms, modes, probes=probes)
             return Equations(variables, form.divided, form.plain, terms, form.warnings)
         terms = [FormTerm(Form.DIFFUSION, series=random_terms.series_of(modes, setting.bound)), *terms]
         return Equations(variables, terms, terms, terms)
@@ -108,7 +107,7 @@ class ModelProblem(Problem):
         if self.expansion.probes is None:
             return None
         terms = random_terms.frozen(self.setting.terms, np.zeros(len(self.model.variables)))
-        equations = self._equations(self.setting, terms, self.expansion.probes, ())
+        equations = self._equations(self.setting, terms, self.expansion.probes, probes=True)
         return assemble(self.setting, replace(equations, inspected=None))
 
     def _last_bound(self, group: Group) -> BoundModel:
@@ -190,21 +189,19 @@ class RecordedProblem(ModelProblem):
 
 
 def _realisation(setting: Setting, modes: Modes, germs: Array) -> Discretisation:
-    from lrsg_mpi.problems.lognormal import realised
-
     terms = realised(random_terms.frozen(setting.terms, germs[len(modes) :]), modes, germs[: len(modes)])
     return assemble(setting, Equations((), terms, terms, None))
 
 
 def check_variable_names(model: Model, modes: int) -> None:
-    taken = {f"xi{mode + 1}" for mode in range(modes)}
+    of_modes, taken = {f"xi{mode + 1}" for mode in range(modes)}, set()
     for name in (variable.name for variable in model.variables):
-        if folded(name) in taken:
+        if name in taken or folded(name) in of_modes:
             raise InputError(
                 f"Two random variables have the name {name!r}. Give each its own; the random field's modes "
                 "are xi1, xi2, ..."
             )
-        taken.add(folded(name))
+        taken.add(name)
 
 
 def _fingerprint(bound: BoundModel) -> dict[str, Any]:

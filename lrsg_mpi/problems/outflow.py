@@ -29,12 +29,16 @@ def outflow(
     equation = [term for term in terms if not term.output]
     own = [term for term in terms if term.output == spec.name]
     shares, *corners = next(term.patches for term in own if term.form == Form.OUTFLOW)
+    is_whole = np.count_nonzero(shares.weights == 1) == np.count_nonzero(setting.fixed.weights == 0) > 0
     conditions = [term for term in own if term.form != Form.OUTFLOW]
     on_conditions = np.zeros(len(space.nodes))
     for patch in (space.patch(whole) for term in conditions for whole in term.patches):
         on_conditions[patch.nodes[patch.nodes >= 0]] = 1
     on_walls, shares = np.zeros(len(space.nodes)), space.patch(shares)
     on_walls[shares.nodes[:, 0]] = shares.weights[:, 0]
+    if is_whole and setting.bound.model.is_lognormal:
+        # The divided form conserves mass only up to the mesh's error. The balance itself has no diffusion.
+        equation, on_walls = [t for t in equation if t.form != Form.DIFFUSION], np.ones(len(space.nodes))
     with group.together():
         parts = _residual(setting, equation, laws, -on_walls) + _residual(
             setting, conditions, laws, on_conditions

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import scipy.linalg
 
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.backends.group import Group
@@ -20,7 +19,7 @@ _CANDIDATES = 4000  # places that may become anchors; more find slightly better 
 _WITNESSES = 2000  # other places, on which the error is measured
 _ROUNDING = 1e-12  # of the variance; a smaller pivot would spoil the conditioning
 _NEAR_TIE = 0.987  # the first pivot this close to the best is taken, so that rounding does not choose
-_VALUES_AT_A_TIME = 2_000_000
+_POINTS_AT_A_TIME = 8192
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,8 +56,9 @@ class ExponentialField:
         return self.modes.evaluate(self.anchors)
 
     @cached_property
-    def _root(self) -> Array:
-        return np.linalg.cholesky(_covariance(self._rates, self._rates))
+    def _predictor(self) -> Array:
+        """From a place's covariances with the anchors to the weights of their fluctuations."""
+        return np.linalg.inv(_covariance(self._rates, self._rates)) * np.exp(-_variances(self._rates) / 2)
 
     def factors(self, sign: int) -> list[Factor]:
         """1, and then the anchors' fluctuations, whose means are 0."""
@@ -71,21 +71,19 @@ class ExponentialField:
     def shapes(self, points: Array) -> Array:
         """At (n, dim) points: (n, 1 + anchors). Column 0 is the mean of exp(g)."""
         shapes = np.empty((len(points), len(self)))
-        step = max(1, _VALUES_AT_A_TIME // max(len(self), len(self.modes)))
-        for start in range(0, len(points), step):
-            rows = slice(start, start + step)
+        for start in range(0, len(points), _POINTS_AT_A_TIME):
+            rows = slice(start, start + _POINTS_AT_A_TIME)
             shapes[rows] = self.shapes_from(self.modes.evaluate(points[rows]))
         return shapes
 
     def shapes_from(self, values: Array) -> Array:
         """The same from the modes' values (n, modes), for a caller that has them already."""
-        weights = _covariance(values, self._rates).T
-        if weights.size:
-            weights = scipy.linalg.cho_solve(
-                (self._root, True), weights, overwrite_b=True, check_finite=False
-            )
-        means = np.exp(_variances(values) / 2)[:, None]
-        return np.hstack([means, means**2 * weights.T * np.exp(-_variances(self._rates) / 2)])
+        shapes = np.empty((len(values), len(self)))
+        scales = np.exp(-_variances(self._rates) / 2)
+        np.matmul(np.expm1(values @ self._rates.T), scales[:, None] * self._predictor, out=shapes[:, 1:])
+        shapes[:, 0] = 1
+        shapes *= np.exp(_variances(values) / 2)[:, None]
+        return shapes
 
 
 def _variances(rates: Array) -> Array:

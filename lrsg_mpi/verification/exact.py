@@ -26,7 +26,7 @@ from lrsg_mpi.results.result import Place, locate
 from lrsg_mpi.results.scramblings import interleaved_rows, scrambled_moments
 from lrsg_mpi.text import PathLike
 from lrsg_mpi.verification.exact_solves import ExactSolver
-from lrsg_mpi.verification.realisations import Realisations, true_values
+from lrsg_mpi.verification.realisations import Realisations
 from lrsg_mpi.verification.stored_problem import StoredProblem
 
 SAMPLES = 256
@@ -96,23 +96,14 @@ def _solved_batches(
     problem: Discretisation, places: Mapping[str, Output], rows: Array, backend: Backend
 ) -> Iterator[Array]:
     """For each batch of rows: whether each is solved, each output, and how far rounding may have moved it."""
-    solver = ExactSolver(problem, problem.values[:, 0], problem.symmetric, backend)
-    names, outputs = [variable.name for variable in problem.variables], {**problem.outputs, **places}
+    solver = ExactSolver.for_true(problem, backend)
+    names = [variable.name for variable in problem.variables]
     for start in range(0, len(rows), solver.batch):
         batch = rows[start : start + solver.batch]
         xi, variables = germs(problem.variables, batch), dict(zip(names, batch.T, strict=True))
-        cases = Realisations.of(problem, xi)
+        cases = Realisations.true(problem, xi)
         u, noise = solver.solve(cases)
-        values, moved = (
-            np.array(
-                [
-                    *true_values(
-                        outputs, np.vstack([x, cases.dirichlet]), xi, variables, backend.group
-                    ).values()
-                ]
-            )
-            for x in (u, u + noise)
-        )
+        values, moved = (cases.values(x, xi, variables, backend.group, places) for x in (u, u + noise))
         yield np.vstack([backend.group.sum(np.isnan(u).any(axis=0)) == 0, values, moved - values]).T
 
 

@@ -57,7 +57,9 @@ def _operator(
         np.ascontiguousarray(entries)[:, None],
         [sp.eye(1, format="csr")],
     )
-    system = KroneckerSystem(*matrix, np.ones((problem.rows, 1)), np.ones((1, 1)), symmetric)
+    system = KroneckerSystem(
+        *matrix, np.ones((problem.rows, 1)), np.ones((1, 1)), symmetric, near_null=problem.near_null
+    )
     return KroneckerOperator(system, backend)
 
 
@@ -68,9 +70,10 @@ def _preconditioner(operator: KroneckerOperator) -> MeanProblem:
 
 
 class ExactSolver:
-    """For realisations of one problem, whose `typical` one gives the shared preconditioner. Collective."""
+    """For realisations of one problem, whose mean gives the shared preconditioner. Collective."""
 
-    def __init__(self, problem: Discretisation, typical: Array, symmetric: bool, backend: Backend) -> None:
+    def __init__(self, problem: Discretisation, backend: Backend) -> None:
+        typical, symmetric = problem.values[:, 0], problem.symmetric
         self._problem, self._group, self._symmetric = problem, backend.group, symmetric
         self._operator = _operator(problem, typical, symmetric, backend)
         self._diagonal_entries = self._operator.pattern.diagonal_entries()
@@ -79,6 +82,12 @@ class ExactSolver:
         self._shared_lead = 2  # the shared preconditioner is given up once it fails more often than not
         most_rows = int(np.diff(self._operator.offsets).max())
         self.batch = min(max(_BATCH_ROWS // max(most_rows, 1), 1), LANES)  # samples that share a V-cycle
+
+    @classmethod
+    def for_true(cls, problem: Discretisation, backend: Backend) -> "ExactSolver":
+        """For `Realisations.true`."""
+        typical = problem.realise(np.zeros(len(problem.variables))) if problem.realise else problem
+        return cls(typical, backend)
 
     @cached_property
     def _shared(self) -> MeanProblem:

@@ -24,16 +24,41 @@ class Realisations:
     entries: Array  # of the matrices
     loads: Array
     dirichlet: Array
-    symmetric: bool
+    outputs: Sequence[Mapping[str, Output]]  # those of each problem, or one set for all
 
     @classmethod
     def of(cls, problem: Discretisation, xi: Array) -> "Realisations":
+        """The sums of the problem's terms, which its Galerkin solution approximates."""
         return cls(
             (factor_values(problem.factors, xi).T @ problem.values.T).T,  # each matrix is contiguous
             problem.loads.columns @ factor_values(problem.loads.factors, xi),
             problem.dirichlet.columns @ factor_values(problem.dirichlet.factors, xi),
-            problem.symmetric,
+            [problem.outputs],
         )
+
+    @classmethod
+    def true(cls, problem: Discretisation, xi: Array) -> "Realisations":
+        """The same, but for a lognormal field: that is assembled anew, in the symmetric form. Collective."""
+        if problem.realise is None:
+            return cls.of(problem, xi)
+        own = [problem.realise(row) for row in xi]
+        return cls(
+            np.array([one.values[:, 0] for one in own]).T,
+            np.column_stack([one.loads.columns[:, 0] for one in own]),
+            np.column_stack([one.dirichlet.columns[:, 0] for one in own]),
+            [one.outputs for one in own],
+        )
+
+    def values(
+        self, free: Array, xi: Array, variables: Mapping[str, Array], group: Group, more: Mapping[str, Output]
+    ) -> Array:
+        """(outputs and `more`, samples) for the solutions `free` at the rows. Collective."""
+        u, count, parts = np.vstack([free, self.dirichlet]), len(self.outputs), []
+        for outputs, own in zip(self.outputs, np.array_split(np.arange(len(xi)), count), strict=True):
+            chosen = {name: column[own] for name, column in variables.items()}
+            found = true_values({**outputs, **more}, u[:, own], xi[own], chosen, group)
+            parts.append(np.reshape([*found.values()], (len(found), len(own))))
+        return np.hstack(parts)
 
 
 def true_values(

@@ -8,6 +8,7 @@ splits the error likewise.
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -24,7 +25,7 @@ from lrsg_mpi.results.responses import formula_values
 from lrsg_mpi.results.surrogate import Surrogate
 from lrsg_mpi.stochastic.chaos import Chaos
 from lrsg_mpi.verification.exact_solves import ExactSolver
-from lrsg_mpi.verification.realisations import Realisations, column_maxima, true_values
+from lrsg_mpi.verification.realisations import Realisations, column_maxima
 
 _CANCELLATION = 1e-2  # a formula whose terms cancel, as in a balance, counts this share of their spreads
 
@@ -43,6 +44,9 @@ class SpotCheck:
     field: float  # the largest nodal error, over the largest standard deviation
     quantities: dict[str, float]
     resolution: float  # errors under this are the deterministic solve's own
+    from_form: float = (
+        0.0  # the largest part that dividing by a lognormal field causes; it falls with the mesh
+    )
 
 
 def _formula_scale(
@@ -97,10 +101,11 @@ def spot_checks(
     group, surrogate = operator.group, Surrogate(chaos)
     (all_rows,) = group.decide(lambda: [np.concatenate(list(draw(chaos, count, seed)))])
     scales = _scales(problem, operator, factors, quantities)[:, None]
-    solver = ExactSolver(problem, problem.values[:, 0], problem.symmetric, operator.backend)
+    solver = ExactSolver(problem, operator.backend)
+    true_solver = ExactSolver.for_true(problem, operator.backend) if problem.realise else None
 
     def errors_at(rows: Array) -> Array:
-        """The whole error, the basis's part, the solver's and the noise: (4, field and quantities, rows)."""
+        """The whole error, three parts of it and the noise: (5, field and quantities, rows)."""
         xi, variables = (
             germs(chaos.variables, rows),
             {v.name: rows[:, i] for i, v in enumerate(chaos.variables)},
@@ -109,19 +114,24 @@ def spot_checks(
         free, noise = solver.solve(cases)
         residuals = _galerkin_residuals(operator, factors, surrogate, rows)
         from_tol = solver.solve(replace(cases, loads=residuals), like=free).u
-        exact = np.vstack([free, cases.dirichlet])
-        from_tol, noise = (np.pad(x, ((0, len(cases.dirichlet)), (0, 0))) for x in (from_tol, noise))
-        fields = [factors.y @ surrogate.project(factors.z, rows).T, exact - from_tol, exact + noise, exact]
-        values = [[values_at(quantities[name], rows) for name in problem.outputs]]
-        values += [[*true_values(problem.outputs, u, xi, variables, group).values()] for u in fields[1:]]
-        pairs = [(0, 3), (0, 1), (1, 3), (2, 3)]
+        solved = [(cases, u) for u in (free - from_tol, free + noise, free)]
+        if true_solver:
+            true_cases = Realisations.true(problem, xi)
+            solved.append((true_cases, true_solver.solve(true_cases).u))
+        fields = [factors.y @ surrogate.project(factors.z, rows).T]
+        fields += [np.vstack([u, own.dirichlet]) for own, u in solved]
+        values: list[Any] = [[values_at(quantities[name], rows) for name in problem.outputs]]
+        values += [own.values(u, xi, variables, group, {}) for own, u in solved]
+        pairs = [(0, -1), (0, 1), (1, 3), (3, -1), (2, 3)]
         nodal = [column_maxima(np.abs(fields[a] - fields[b]), group)[None] for a, b in pairs]
-        scalar = [np.abs(np.subtract(values[a], values[b])).reshape(-1, len(rows)) for a, b in pairs]
+        scalar = [np.abs(np.reshape(values[a], (-1, len(rows))) - values[b]) for a, b in pairs]
         return np.concatenate([nodal, scalar], axis=1) / scales
 
     for rows in np.array_split(all_rows, math.ceil(count / solver.batch)):
         for row, errors in zip(rows, np.moveaxis(group.broadcast(errors_at(rows)), 2, 0), strict=True):
-            error, from_degree, from_tol, resolution = np.fmax.reduce(errors, axis=1).tolist()
+            error, from_degree, from_tol, from_form, resolution = np.fmax.reduce(errors, axis=1).tolist()
             field, *others = errors[0].tolist()
             by_name = dict(zip(problem.outputs, others, strict=True))
-            yield SpotCheck(tuple(row.tolist()), error, from_degree, from_tol, field, by_name, resolution)
+            yield SpotCheck(
+                tuple(row.tolist()), error, from_degree, from_tol, field, by_name, resolution, from_form
+            )
