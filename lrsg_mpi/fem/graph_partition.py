@@ -29,19 +29,25 @@ def banded_order(graph: sp.csr_matrix) -> Array:
     return reverse_cuthill_mckee(graph, symmetric_mode=True) if graph.shape[0] else np.arange(0)
 
 
-def owners_of(graph: sp.csr_matrix, parts: int, *, banded: bool = False) -> Array:
-    """The part of each row of a symmetric pattern. `banded` says that neighbours have close numbers."""
+def owners_of(
+    graph: sp.csr_matrix, parts: int, weights: Array | None = None, *, banded: bool = False
+) -> Array:
+    """The part of each row of a symmetric pattern, so that the rows' whole `weights` are shared evenly.
+
+    `banded` says that neighbours have close numbers.
+    """
     rows = graph.shape[0]
     order = np.arange(rows) if banded else banded_order(graph)
     owners = np.empty(rows, dtype=np.int32)
     if rows < _FEWEST_ROWS_FOR_METIS * parts:
         owners[order] = np.arange(rows) * parts // max(rows, 1)
-    else:  # METIS is several times faster on a banded graph
-        owners[order] = _metis_owners(graph if banded else graph[order][:, order], parts)
+    else:
+        graph = graph if banded else graph[order][:, order]  # METIS is several times faster on a banded graph
+        owners[order] = _metis_owners(graph, parts, None if weights is None else weights[order])
     return owners
 
 
-def _metis_owners(graph: sp.csr_matrix, parts: int) -> Array:
+def _metis_owners(graph: sp.csr_matrix, parts: int, weights: Array | None) -> Array:
     import pymetis
 
     rows = np.repeat(np.arange(graph.shape[0], dtype=graph.indices.dtype), np.diff(graph.indptr))
@@ -51,4 +57,5 @@ def _metis_owners(graph: sp.csr_matrix, parts: int) -> Array:
         return np.arange(graph.shape[0]) * parts // graph.shape[0]
     index = pymetis.zero_copy_dtype()
     edges = pymetis.CSRAdjacency(starts.astype(index), np.delete(graph.indices, loops).astype(index))
-    return np.asarray(pymetis.part_graph(parts, edges).vertex_part)
+    sizes = None if weights is None else weights.astype(index)
+    return np.asarray(pymetis.part_graph(parts, edges, vweights=sizes).vertex_part)

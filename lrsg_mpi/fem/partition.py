@@ -27,6 +27,7 @@ from lrsg_mpi.fem.topology import (
 from lrsg_mpi.fem.transfer import NamedParts
 
 FEWEST_CELLS = 100  # for each process, before the mesh is split; with fewer the parts are uneven
+_WEIGHT_OF_A_NODE = 6  # so that every cell's share of the nodes is a whole number
 _OUTER = "\0outer"  # the outer facets go through the refinements as a boundary of this name
 
 
@@ -109,7 +110,8 @@ def _even_in_cells(grid: Grid, parts: int) -> Array:
         pairs.append(np.array([cells, twins])[:, cells != twins])
     ends = np.hstack(pairs)
     half = sp.csr_matrix((np.ones(ends.shape[1], dtype=np.int8), tuple(ends)), shape=(grid.cell_count,) * 2)
-    return owners_of(half + half.T, parts)
+    nodes = [round(_WEIGHT_OF_A_NODE / ELEMENTS[name].cells_per_node) for name in grid.cells]
+    return owners_of(half + half.T, parts, np.repeat(nodes, [len(block) for block in grid.cells.values()]))
 
 
 def _even_in_nodes(grid: Grid, parts: int) -> Array:
