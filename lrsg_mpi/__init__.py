@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from lrsg_mpi.stochastic.distributions import Beta, Lognormal, Normal, TruncatedNormal, Uniform
     from lrsg_mpi.stochastic.random_field import RandomField
     from lrsg_mpi.systems.matrices import MatrixProblem
+    from lrsg_mpi.systems.system_quantities import DotProduct, RowValue
     from lrsg_mpi.verification.exact import sample_exact
     from lrsg_mpi.verification.verify import verify
 
@@ -48,6 +49,7 @@ __all__ = [
     "Derived",
     "Diffusion",
     "Dirichlet",
+    "DotProduct",
     "Flux",
     "InputError",
     "Integral",
@@ -65,6 +67,7 @@ __all__ = [
     "PointValue",
     "Quantity",
     "RandomField",
+    "RowValue",
     "Solution",
     "Status",
     "Tensor",
@@ -89,6 +92,7 @@ _HOMES = {
     "options": ["Options"],
     "problems.benchmarks": ["ConvectionDiffusion", "Diffusion"],
     "systems.matrices": ["MatrixProblem"],
+    "systems.system_quantities": ["DotProduct", "RowValue"],
     "problems.pde": ["PDEProblem"],
     "problems.pde_parts": [
         "Average",

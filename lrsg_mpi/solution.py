@@ -20,7 +20,7 @@ from lrsg_mpi.results.json_summary import json_summary
 from lrsg_mpi.results.outputs import DEFAULT_AIM, quantities_of, with_sampling_misses
 from lrsg_mpi.results.parameters import draw, group_mask, parameter_rows, require_chaos
 from lrsg_mpi.results.quantity import Quantity
-from lrsg_mpi.results.result import NodalRows, Result
+from lrsg_mpi.results.result import ComponentAt, NodalRows, Result
 from lrsg_mpi.results.summary import Step, Summary
 from lrsg_mpi.status import Status
 from lrsg_mpi.stochastic.chaos import Chaos
@@ -62,6 +62,7 @@ class Solution:
         record: Record | Callable[[], Record],
         terms: int | None = None,
         error_model: ErrorModel | None = None,
+        block_size: int = 1,
     ) -> None:
         """Not for users. Collective. `terms` is needed only without a chaos."""
         accuracy = summary.accuracy or DEFAULT_AIM
@@ -78,10 +79,10 @@ class Solution:
             error_shape=ErrorShape.of(error_model),
             record_source=record,
         )
-        self._show(result)
+        self._show(result, block_size)
 
-    def _show(self, result: Result) -> None:
-        self._result = result
+    def _show(self, result: Result, block_size: int) -> None:
+        self._result, self._block_size = result, block_size
         self.z, self.n_x, self.quantities = result.z, result.n_x, result.quantities
 
     def __repr__(self) -> str:
@@ -165,9 +166,9 @@ class Solution:
         return self._result.ordered.nodes
 
     def points(self) -> Array:
-        """(nodes, dim) The coordinates of `nodes`. Collective."""
-        _, group = self._result.record, self._result.group
-        wanted = group.gather(self.nodes)
+        """(nodes, dim) The coordinates of `nodes`; each component of a vector has its row. Collective."""
+        record, group = self._result.record, self._result.group
+        wanted = group.gather(self.nodes // record.components)
         with group.together():
             points = self._result.mesh_points() if group.is_root else np.empty(0)
         return group.scatter(lambda process: points[wanted[process]])
@@ -206,19 +207,21 @@ class Solution:
         group = group_mask(chaos, names)
         return statistics.group_shares(self.y, self.z, chaos.indices, group, self._result.variance)
 
-    def at(self, place: ArrayLike) -> Any:
+    def at(self, place: ArrayLike, *, component: int | str | None = None) -> Any:
         """The `Quantity` that is u at a point, given by coordinates, or at a node, given by its number.
 
-        A list of points, or an array (points, dim), gives a list of quantities. Collective.
+        A list of points, or an array (points, dim), gives a list of quantities. A point of a vector field
+        needs a `component`: its number from 0, or "x", "y" or "z". Collective.
 
         Example:
             left, right = solution.at([(0.25, 0.5), (0.75, 0.5)])
         """
         given: Any = place
         is_list = isinstance(given, list | tuple) or np.ndim(given) > 0
-        if is_list and all(isinstance(point, list | tuple | np.ndarray) for point in given):
-            return self._result.at(list(given))
-        return self._result.at([place])[0]
+        is_list = is_list and all(isinstance(point, list | tuple | np.ndarray) for point in given)
+        places = list(given) if is_list else [place]
+        found = self._result.at(places if component is None else [ComponentAt(p, component) for p in places])
+        return found if is_list else found[0]
 
     def sample_parameters(self, count: int, *, seed: int = 0) -> Array:
         """(count, variables) Independent draws from their distributions; the same for the same `seed`."""
@@ -288,6 +291,19 @@ class Solution:
         """
         return self._model_fields.eigenvalues()
 
+    def to_petsc(self, field: ArrayLike, out: Any = None) -> Any:
+        """A field (nodes,) as a PETSc Vec, or several (count, nodes) as a list of them. Collective.
+
+        A Vec is in the order of the user's rows. If the problem came as PETSc Mats, it has their layout. The
+        Vec `out`, of any layout, is filled in place of a new one, and its ghosts are updated.
+
+        Example:
+            mean, columns_of_y = solution.to_petsc(solution.mean()), solution.to_petsc(solution.y.T)
+        """
+        from lrsg_mpi.backends.petsc_vectors import vectors_of
+
+        return vectors_of(field, self.nodes, self._result.group, self._block_size, out)
+
     def as_dict(self) -> dict[str, Any]:
         """The summary that `lrsg solve --json` prints, in plain Python types."""
         return json_summary(self._result)
@@ -339,5 +355,5 @@ def load(path: PathLike) -> Solution:
     for doubt in doubts:
         warnings.warn(doubt, RuntimeWarning, stacklevel=2)
     solution = Solution.__new__(Solution)
-    solution._show(result)
+    solution._show(result, result.record.components)
     return solution

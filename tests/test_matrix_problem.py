@@ -94,7 +94,7 @@ def test_dirichlet_rows_are_taken_out_and_symmetry_returns(style, value, given_g
         f[EDGE] *= 1e30
     part, found = solved_directly(MatrixProblem(spatial, f, *((G, FIRST) if given_g else ())))
     np.testing.assert_allclose(found, expected, atol=1e-11)
-    assert part.system.symmetric and part.fixed_nodes.tolist() == EDGE.tolist()
+    assert part.system.symmetric and sorted(part.fixed_nodes) == EDGE.tolist()
 
 
 def test_unsorted_rows_duplicates_and_empty_terms_are_merged_and_left_untouched():

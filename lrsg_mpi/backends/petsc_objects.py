@@ -86,26 +86,3 @@ def attach_modes(matrix: Any, block_size: int, modes: Array, owned: ExitStack) -
     space = _petsc().NullSpace().create(vectors=vectors, comm=matrix.getComm())
     owned.callback(space.destroy)
     matrix.setNearNullSpace(space)
-
-
-def new_vec(rows: int, block_size: int, group: Group) -> Any:
-    """A Vec with `rows` entries on this process. Collective."""
-    from mpi4py import MPI
-
-    from lrsg_mpi.backends.petsc_start import start_petsc
-
-    comm = getattr(group, "comm", MPI.COMM_SELF)
-    vector = start_petsc({}, comm).Vec().create(comm)
-    vector.setSizes((rows, None), block_size)
-    vector.setUp()
-    return vector
-
-
-def fill_vec(vector: Any, rows: Array, values: Array) -> None:
-    """Set these global rows, whichever process holds them, and then any ghosts. Collective."""
-    vector.setValues(rows.astype(_petsc().IntType), values)
-    vector.assemble()
-    with vector.localForm() as local:
-        has_ghosts = bool(local.handle)
-    if has_ghosts:
-        vector.ghostUpdate()

@@ -16,7 +16,7 @@ from lrsg_mpi.text import PathLike, printable
 if TYPE_CHECKING:
     from lrsg_mpi.readers.parameter_csv import ParameterTable
     from lrsg_mpi.results.quantity import Quantity
-    from lrsg_mpi.results.result import Result
+    from lrsg_mpi.results.result import ComponentAt, Result
 
 NOT_CONVERGED = 3
 
@@ -25,11 +25,15 @@ def say(text: str) -> None:
     print(printable(text), file=sys.stderr)
 
 
-def _point(text: str) -> tuple[float, ...]:
+def _point(text: str) -> "tuple[float, ...] | ComponentAt":
+    from lrsg_mpi.results.result import ComponentAt
+
+    coordinates, colon, component = text.partition(":")
     try:
-        return tuple(float(part) for part in text.strip("()[] ").split(","))
+        point = tuple(float(part) for part in coordinates.strip("()[] ").split(","))
     except ValueError:
         raise ArgumentTypeError(f"{text!r} is not a point. Write it like 0.5,0.25") from None
+    return ComponentAt(point, int(component) if component.isdecimal() else component) if colon else point
 
 
 def add_file(parser: ArgumentParser) -> None:
@@ -46,7 +50,7 @@ def add_places(parser: ArgumentParser, purpose: str) -> None:
     options = parser.add_argument_group(f"quantities {purpose} (each option may be repeated)")
     for flag, kind, metavar, text in (
         ("--quantity", str, "NAME", "a quantity of the problem"),
-        ("--point", _point, "X,Y[,Z]", "the solution at a point"),
+        ("--point", _point, "X,Y[,Z]", "the solution at a point; X,Y:C for its component C"),
         ("--node", int, "N", "the solution at a node or row, counted from 0"),
     ):
         options.add_argument(flag, dest="places", action="append", type=kind, metavar=metavar, help=text)
@@ -83,8 +87,10 @@ def named_quantities(result: "Result", args: Namespace) -> list["Quantity"]:
 
 
 def _name_of_node(result: "Result", node: int) -> str:
-    points = result.record.points
-    return f"u[{node}]" if points is None else f"u({', '.join(f'{x:.6g}' for x in points[node])})"
+    points, count = result.record.points, result.record.components
+    if points is None:
+        return f"u[{node}]"
+    return f"u{node % count if count > 1 else ''}({', '.join(f'{x:.6g}' for x in points[node // count])})"
 
 
 def most_uncertain_node(result: "Result") -> int:

@@ -7,7 +7,7 @@ from typing import Any
 
 from lrsg_mpi.backends.selection import group_of
 from lrsg_mpi.checks import whole_number
-from lrsg_mpi.errors import InputError, blame
+from lrsg_mpi.errors import blame
 from lrsg_mpi.options import Options
 from lrsg_mpi.problem_files.paths import Source
 from lrsg_mpi.problem_files.toml_tables import Table, read_toml
@@ -38,9 +38,11 @@ def read_problem(path: str | os.PathLike[str], *, degree: int | None = None, com
         if "degree" in chaos:
             chosen = {"degree": whole_number("chaos.degree", chaos.numbers("degree"), 0, MAX_DEGREE)} | chosen
         if "system" in top:
-            problem = _system(top, source, chosen)
+            from lrsg_mpi.problem_files.system_section import system_problem
+
+            problem: Problem = system_problem(top, source, chosen.get("degree"))
         else:
-            from lrsg_mpi.problem_files.pde_sections import pde_problem  # a system needs none of it
+            from lrsg_mpi.problem_files.pde_sections import pde_problem
 
             problem = pde_problem(top, source, chosen.get("degree"))
         problem.options = _options(top)
@@ -56,31 +58,3 @@ def _options(top: Table) -> Options:
         values[key.replace("-", "_")] = by_type.get(type(defaults[key]), solver.numbers)(key)
     with blame("solver"):
         return Options(**values)
-
-
-def _system(top: Table, source: Source, degree: dict[str, Any]) -> Problem:
-    from lrsg_mpi.systems.matrices import MatrixProblem
-
-    for section in (*_PDE_SECTIONS, "title"):
-        if section in top:
-            raise InputError(
-                f"[system] gives the whole problem, so {section} would have no effect. Remove one."
-            )
-    system = top.table("system", ("K", "f", "G", "g"))
-    system.require("K", "f")
-    paths: dict[str, Any] = {}
-    if isinstance(system.values.get("g"), list) and isinstance(system.values.get("G"), str):
-        # Only the letter case tells these two keys apart, but their values do too.
-        system.values["G"], system.values["g"] = system.values["g"], system.values["G"]
-    for key, names in system.values.items():
-        if key in ("K", "G"):
-            listed = names if isinstance(names, list) else [names]
-            paths[key] = [source.locate(system.key(key), name) for name in listed]
-        else:
-            paths[key] = source.locate(system.key(key), names)
-    if degree and "G" in paths:
-        raise InputError(
-            "system.G fixes the chaos basis, so a degree would have no effect. Remove the degree."
-        )
-    with blame("system"):
-        return MatrixProblem(**paths, **degree)

@@ -124,10 +124,12 @@ class PointValue(Named):
     Args:
         name: Its key in `Solution.quantities`.
         point: The coordinates.
+        component: Of a `MatrixProblem` with several: its number from 0, or "x", "y" or "z".
         unit: A label for reports and plots.
     """
 
     point: Sequence[float]
+    component: int | str | None = field(default=None, kw_only=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -176,10 +178,12 @@ class Maximum(Named):
     Args:
         name: Its key in `Solution.quantities`.
         part: The name of a region or of a boundary; "all" is the whole domain.
+        component: Of a `MatrixProblem` with several: its number from 0, or "x", "y" or "z".
         unit: A label for reports and plots.
     """
 
     part: str = "all"
+    component: int | str | None = field(default=None, kw_only=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -189,10 +193,12 @@ class Minimum(Named):
     Args:
         name: Its key in `Solution.quantities`.
         part: The name of a region or of a boundary; "all" is the whole domain.
+        component: Of a `MatrixProblem` with several: its number from 0, or "x", "y" or "z".
         unit: A label for reports and plots.
     """
 
     part: str = "all"
+    component: int | str | None = field(default=None, kw_only=True)
 
 
 @dataclass(frozen=True, eq=False)

@@ -117,10 +117,8 @@ class TermList:
     def add_quantities(self, quantities: Sequence[parts.QuantityPart]) -> None:
         for quantity in _named("quantity", quantities, *get_args(parts.QuantityPart)):
             name, key = quantity.name, f"quantity[{quantity.name}]"
-            if any(output.name == name for output in self.outputs):
-                raise InputError(f"Two quantities have the name {name!r}. Give each its own.")
-            if not isinstance(quantity.unit, str) or _CONTROL.search(quantity.unit):
-                raise InputError(f"{key}.unit must be one line of text, not {quantity.unit!r}.")
+            if getattr(quantity, "component", None) is not None:
+                raise InputError(f"{key}.component: a PDE's solution has one component. Remove it.")
             kind, text = "sum", ""
             if isinstance(quantity, parts.Integral):
                 self.add(Form.LOAD, f"{key}.weight", quantity.weight, output=name)
@@ -135,29 +133,35 @@ class TermList:
                 kind, text = _KINDS[type(quantity)], quantity.part
             require(f"{key}.{kind}", text, str)
             self.outputs.append(OutputSpec(name, kind, text, quantity.unit))
-        self._order_expressions()
+        self.outputs = ordered_outputs(self.outputs, [*(v.name for v in self.variables), *self.names])
 
-    def _order_expressions(self) -> None:
-        """Each comes after the quantities that it uses."""
-        by_name = {output.name: output for output in self.outputs}
-        variables = [*(variable.name for variable in self.variables), *self.names]
-        names = [name for name in dict.fromkeys([*variables, *by_name]) if _is_usable(name)]
-        needs: dict[str, list[str]] = {name: [] for name in by_name}
-        for output in (output for output in self.outputs if output.kind == "expression"):
-            with blame(f"quantity[{output.name}].expression"):
-                expression = Expression(output.text, names)
-                if expression.uses_space:
-                    raise InputError("it is of quantities and variables, so it cannot use x, y or z.")
-                for name in (name for name in expression.names if name in by_name and name in variables):
-                    raise InputError(f"{name!r} is both a quantity and a variable. Rename one of them.")
-            needs[output.name] = [name for name in by_name if name in expression.names]
-        try:
-            order = list(TopologicalSorter(needs).static_order())
-        except CycleError as error:
-            raise InputError(f"The quantities {' -> '.join(error.args[1])} depend on each other.") from None
-        places = {name: place for place, name in enumerate(by_name)}
-        if any(places[other] > places[name] for name, others in needs.items() for other in others):
-            self.outputs = [by_name[name] for name in order]
+
+def ordered_outputs(outputs: Sequence[OutputSpec], variables: Sequence[str]) -> list[OutputSpec]:
+    """With their names and units checked, and each after the quantities that it uses."""
+    by_name: dict[str, OutputSpec] = {}
+    for output in _named("quantity", list(outputs), OutputSpec):
+        if by_name.setdefault(output.name, output) is not output:
+            raise InputError(f"Two quantities have the name {output.name!r}. Give each its own.")
+        if not isinstance(output.unit, str) or _CONTROL.search(output.unit):
+            raise InputError(f"quantity[{output.name}].unit must be one line of text, not {output.unit!r}.")
+    names = [name for name in dict.fromkeys([*variables, *by_name]) if _is_usable(name)]
+    needs: dict[str, list[str]] = {name: [] for name in by_name}
+    for output in (output for output in outputs if output.kind == "expression"):
+        with blame(f"quantity[{output.name}].expression"):
+            expression = Expression(output.text, names)
+            if expression.uses_space:
+                raise InputError("it is of quantities and variables, so it cannot use x, y or z.")
+            for name in (name for name in expression.names if name in by_name and name in variables):
+                raise InputError(f"{name!r} is both a quantity and a variable. Rename one of them.")
+        needs[output.name] = [name for name in by_name if name in expression.names]
+    try:
+        order = list(TopologicalSorter(needs).static_order())
+    except CycleError as error:
+        raise InputError(f"The quantities {' -> '.join(error.args[1])} depend on each other.") from None
+    places = {name: place for place, name in enumerate(by_name)}
+    if any(places[other] > places[name] for name, others in needs.items() for other in others):
+        return [by_name[name] for name in order]
+    return list(outputs)
 
 
 def _is_usable(name: str) -> bool:

@@ -11,6 +11,7 @@ import numpy as np
 
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.backends.group import Group
+from lrsg_mpi.components import component_number
 from lrsg_mpi.errors import InputError
 from lrsg_mpi.problems.problem import Record
 from lrsg_mpi.results import statistics
@@ -40,6 +41,14 @@ class Place:
     name: str
     nodes: Array
     weights: Array
+
+
+@dataclass(frozen=True)
+class ComponentAt:
+    """A place in a field with several components."""
+
+    point: Any
+    component: int | str
 
 
 @dataclass(eq=False)
@@ -157,7 +166,16 @@ def _is_node(place: Any) -> bool:
     return isinstance(place, int | np.integer) and not isinstance(place, bool)
 
 
-def _located_points(points: Sequence[Any], record: Record, group: Group) -> Iterator[Place]:
+def _located_points(places: Sequence[Any], record: Record, group: Group) -> Iterator[Place]:
+    points = [place.point if isinstance(place, ComponentAt) else place for place in places]
+    count = record.components
+    if count > 1 and not all(isinstance(place, ComponentAt) for place in places):
+        raise InputError(
+            f"The solution has {count} components at a point. Name one, as in --point 0.5,0.5:y or "
+            'at((0.5, 0.5), component="y").'
+        )
+    components = [component_number(getattr(place, "component", 0), count) for place in places]
+
     def search() -> list[Array]:
         from lrsg_mpi.fem.locate import checked_point, interpolation_matrix
 
@@ -167,9 +185,10 @@ def _located_points(points: Sequence[Any], record: Record, group: Group) -> Iter
         return [matrix.indptr, matrix.indices, matrix.data]
 
     starts, nodes, weights = group.decide(search)
-    for point, start, end in zip(points, starts, starts[1:], strict=False):
+    for point, component, start, end in zip(points, components, starts, starts[1:], strict=False):
         name = ", ".join(f"{x:.12g}" for x in np.asarray(point, dtype=np.float64))
-        yield Place(f"u({name})", nodes[start:end], weights[start:end])
+        symbol = f"u{component}" if count > 1 else "u"
+        yield Place(f"{symbol}({name})", count * nodes[start:end] + component, weights[start:end])
 
 
 def locate(places: Sequence[Any], n_x: int, record: Callable[[], Record], group: Group) -> list[Place]:

@@ -100,12 +100,15 @@ def _read_record(file: Any, n_x: int) -> Record:
     outline = hdf.read_json(file, "problem/outline")
     arrays = {name: file[f"problem/arrays/{quote(name, safe='')}"][...] for name in outline["arrays"]}
     cells = {name: read_matrix(file, f"mesh/cells/{name}") for name in outline["cells"]}
+    record = Record(outline["kind"], outline["description"], arrays, None, cells)
+    require(record.components > 0 and not n_x % record.components, "its rows are not whole nodes")
+    nodes = n_x // record.components
     for block in cells.values():
         require(
-            0 <= block.min(initial=0) <= block.max(initial=0) < n_x, "a cell names a node that is missing"
+            0 <= block.min(initial=0) <= block.max(initial=0) < nodes, "a cell names a node that is missing"
         )
-    points = read_matrix(file, "mesh/points", n_x) if cells or "mesh/points" in file else None
-    return Record(outline["kind"], outline["description"], arrays, points, cells)
+    record.points = read_matrix(file, "mesh/points", nodes) if cells or "mesh/points" in file else None
+    return record
 
 
 def _read_chaos(file: Any, n_xi: int) -> Chaos | None:

@@ -1,168 +1,110 @@
-"""What a whole bare system's entries tell: its Dirichlet rows, its symmetry, and whether it is singular."""
+"""What a system's entries tell: its symmetry, and whether it is singular. All here is collective."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from lrsg_mpi.arrays import Array
+from lrsg_mpi.backends.group import Group
+from lrsg_mpi.backends.near_null import orthonormal
 from lrsg_mpi.errors import InputError
+from lrsg_mpi.stochastic.chaos import Variable
+from lrsg_mpi.stochastic.factor_bounds import bounds
+from lrsg_mpi.stochastic.factors import Factor
+from lrsg_mpi.systems.terms import Terms
 
 _ASYMMETRY = 1e-11  # relative; assembly leaves less than this
-_ENTRIES_AT_A_TIME = 4096
+_ROUNDING = 1e-14  # of the sizes of a row's entries
+_REACH = 5.0  # standard deviations, at which the range of an unbounded variable is taken to end
 
 
-@dataclass(frozen=True)
-class Terms:
-    """Square matrices on one pattern, laid out as in a KroneckerSystem."""
-
-    indptr: Array
-    indices: Array
-    values: Array
-
-    @classmethod
-    def of(cls, matrices: Sequence[sp.csr_matrix]) -> "Terms":
-        """From matrices with sorted rows and no duplicates. The pattern includes the diagonal."""
-        union = sp.identity(matrices[0].shape[0], dtype=bool, format="csr")
-        for matrix in matrices:
-            if not _same_pattern(matrix, union):
-                union = union + _pattern(matrix)
-        terms = cls(union.indptr, union.indices, np.empty((union.nnz, len(matrices))))
-        columns = [matrix.data for matrix in matrices]
-        for term, matrix in enumerate(matrices):
-            if matrix.nnz < union.nnz:
-                columns[term] = np.zeros(union.nnz)
-                columns[term][terms.entry_numbers.multiply(_pattern(matrix)).data - 1] = matrix.data
-        for chunk in terms.chunks():
-            terms.values[chunk] = np.array([column[chunk] for column in columns]).T
-        return terms
-
-    @property
-    def size(self) -> int:
-        return len(self.indptr) - 1
-
-    @cached_property
-    def entry_numbers(self) -> sp.csr_matrix:
-        """Rows of `values`, counted from 1, as a matrix: slicing it selects entries of every term."""
-        numbers = np.arange(1, len(self.indices) + 1)
-        return sp.csr_matrix((numbers, self.indices, self.indptr), shape=(self.size, self.size))
-
-    @cached_property
-    def rows(self) -> Array:
-        return np.repeat(np.arange(self.size), np.diff(self.indptr))
-
-    @cached_property
-    def diagonal(self) -> Array:
-        return self.values[self.rows == self.indices]
-
-    def chunks(self) -> list[slice]:
-        """Runs of entries that fit in the cache."""
-        return [
-            slice(start, start + _ENTRIES_AT_A_TIME)
-            for start in range(0, len(self.values), _ENTRIES_AT_A_TIME)
-        ]
-
-    def magnitudes(self, weights: Array) -> Array:
-        """Of each entry, as a weighted sum over the terms."""
-        return np.concatenate([np.abs(self.values[chunk]) @ weights for chunk in self.chunks()])
-
-    def uncoupled_rows(self) -> Array:
-        """Whether, in each row, all terms' entries off the diagonal vanish beside term 0's on it."""
-        magnitudes = self.magnitudes(np.ones(self.values.shape[1]))
-        coupling = self.row_sums(np.where(self.rows == self.indices, 0, magnitudes))
-        return coupling < 1e-16 * np.abs(self.diagonal[:, 0])
-
-    def row_sums(self, entries: Array) -> Array:
-        return np.add.reduceat(entries, self.indptr[:-1], axis=0)
-
-    def mirrored(self) -> Array:
-        """The number, from 1, of each entry's mirror image across the diagonal; 0 where there is none."""
-        return np.asarray(self.entry_numbers[self.indices, self.rows]).ravel()
-
-    def restricted(self, kept: Array) -> "Terms":
-        numbers = self.entry_numbers[kept][:, kept].sorted_indices()
-        return Terms(numbers.indptr, numbers.indices, self.values[numbers.data - 1])
-
-
-def _pattern(matrix: sp.csr_matrix) -> sp.csr_matrix:
-    return sp.csr_matrix((np.ones(matrix.nnz, dtype=bool), matrix.indices, matrix.indptr), shape=matrix.shape)
-
-
-def _same_pattern(first: sp.csr_matrix, second: sp.csr_matrix) -> bool:
-    return np.array_equal(first.indptr, second.indptr) and np.array_equal(first.indices, second.indices)
-
-
-def dirichlet_rows(terms: Terms, first_g: sp.csr_matrix, f: Array, g: Array) -> tuple[Array, Array]:
-    """The rows that only say `U[i] = value e_0^T`, and those values.
-
-    Finite element codes leave them as identity rows, or behind a huge diagonal. Taking them out restores
-    symmetry, and keeps them from loosening the relative residual.
-    """
-    diagonal, alone = terms.diagonal, terms.uncoupled_rows()
-    fixed = alone & ~f.any(axis=1)
-    values = np.zeros(terms.size)
-    column = first_g[:, 0].toarray().ravel()
-    if column[0] and not column[1:].any():
-        certain = alone & ~f[:, g[1:].any(axis=0)].any(axis=1)
-        certain &= np.all(np.abs(diagonal[:, 1:]) <= 1e-16 * np.abs(diagonal[:, :1]), axis=1)
-        values[certain] = f[certain] @ g[0] / (column[0] * diagonal[certain, 0])
-        fixed |= certain
-    if fixed.all():  # a diagonal system, which the solver can take as it is
-        fixed[:] = False
-    return np.flatnonzero(fixed), values[fixed]
-
-
-def refuse_repeated_dirichlet_rows(terms: Terms, nodes: Array, name: str) -> None:
-    """For variables on [-1, 1]: the same identity row in K_0 and K_l reads `(1 + y_l) u = f`."""
-    repeated = terms.uncoupled_rows() & np.any(terms.diagonal[:, 1:] == terms.diagonal[:, :1], axis=1)
-    if repeated.any():
+def refuse_floating_piece(terms: Terms, deciding: int, name: str) -> None:
+    """Refuse if the first `deciding` terms all map the constant on some connected piece to zero."""
+    anchored = np.zeros(terms.size, dtype=bool)
+    for values in terms.values.T[:deciding]:
+        anchored |= np.abs(terms.row_sums(values)) > _ROUNDING * terms.row_sums(np.abs(values))
+    # Each row gets the lowest number among the rows that it is connected to, or -1 if one is anchored.
+    labels = np.where(anchored, -1, terms.nodes)
+    extent = len(terms.extended(labels))
+    indptr = np.pad(terms.indptr, (0, extent - terms.size), "edge")
+    graph = sp.csr_matrix((np.ones(len(terms.columns), bool), terms.columns, indptr), (extent, extent))
+    count, piece = connected_components(graph, directed=False)
+    while True:
+        lowest = np.full(count, np.iinfo(np.int64).max)
+        np.minimum.at(lowest, piece, terms.extended(labels))
+        before, labels = labels, lowest[piece[: terms.size]]
+        if not terms.group.any((labels != before).any()):
+            break
+    if (first := terms.first_node(labels >= 0)) is not None:
+        members = int(terms.group.total(np.sum(labels == first)))
         raise InputError(
-            f"Row {nodes[np.argmax(repeated)] + 1} (counting from 1) is the same Dirichlet row in {name} "
-            "and in a random term, which divides its boundary value by a random number that can be zero. "
-            "Keep such rows in K[0], and set them to zero in the other K."
-        )
-
-
-def refuse_floating_piece(terms: Terms, columns: slice, nodes: Array, name: str) -> None:
-    """Refuse if the terms `columns` all map the constant on some connected piece to zero."""
-    values = terms.values[:, columns]
-    scale = terms.row_sums(np.abs(values))
-    anchored = np.any(np.abs(terms.row_sums(values)) > 1e-14 * scale, axis=1)
-    count, piece = connected_components(terms.entry_numbers, directed=False)
-    held = np.bincount(piece, anchored, count) > 0
-    if not held.all():
-        members = nodes[piece == np.argmin(held)]
-        raise InputError(
-            f"{name} is singular: the {len(members):,} rows connected to row {members[0] + 1} "
+            f"{name} is singular: the {members:,} rows connected to row {first + 1} "
             "(counting from 1) each sum to zero. Apply a Dirichlet condition or a reaction term there."
         )
 
 
-def is_symmetric(spatial: Terms, stochastic: Terms) -> bool:
-    """Whether `sum_l G_l (x) K_l` is symmetric, even if its terms are not.
+def refuse_rigid_motion(terms: Terms, modes: Array, name: str) -> None:
+    """Refuse if term 0 annuls a combination of the near-null `modes` (rows, modes)."""
+    group, mean = terms.group, terms.values[:, 0]
+    sizes = terms.row_sums(np.abs(mean))
+    images = terms.applied(mean, terms.extended(orthonormal(modes, group)))
+    images /= np.where(sizes > 0, sizes, 1)[:, None]
+    # From triangular factors: a Gram matrix would lose the small singular values.
+    triangles = group.gather(np.linalg.qr(images, mode="r") if images.size else images)
+    free = group.from_root(lambda: int(np.sum(np.linalg.svd(np.vstack(triangles))[1] < _ROUNDING)))
+    if free:
+        raise InputError(
+            f"{name} is singular: nothing resists {free} of its rigid-body motions. Fix enough components "
+            "to stop every translation and rotation."
+        )
+
+
+def is_symmetric(spatial: Terms, stochastic: Sequence[sp.csr_matrix] | None) -> bool:
+    """Whether `sum_l G_l (x) K_l` is symmetric, even if its terms are not. Without G_l: whether all K_l are.
 
     Its skew part is `sum sym(G_l) (x) skew(K_l) + sum skew(G_l) (x) sym(K_l)`, and the two sums are
     orthogonal. A QR factor of the G parts stands in for them, so neither sum is formed.
     """
-    own, mirror = _entry_pairs(stochastic, stochastic.mirrored(), slice(None))
-    symmetric_g, skew_g = (
-        np.transpose(np.linalg.qr(part, mode="r")) for part in (own + mirror, own - mirror)
-    )
-    sizes = np.linalg.norm(own, axis=0)
-    scale = np.sqrt(spatial.row_sums(spatial.magnitudes(sizes)))
-    numbers = spatial.mirrored()
-    for chunk in spatial.chunks():
-        own, mirror = _entry_pairs(spatial, numbers, chunk)
-        allowed = _ASYMMETRY * scale[spatial.rows[chunk]] * scale[spatial.indices[chunk]]
-        for part in ((own - mirror) @ symmetric_g, (own + mirror) @ skew_g):
-            if np.any(np.abs(part) > allowed[:, None]):
-                return False
-    return True
+    count = spatial.values.shape[1]
+    sizes, parts = np.ones(count), None
+    if stochastic is not None:
+        both = Terms.of(stochastic, np.eye(count), np.arange(stochastic[0].shape[0]), Group())
+        own, mirror = _entry_pairs(both, *both.mirrored(), slice(None))
+        parts = [np.transpose(np.linalg.qr(part, mode="r")) for part in (own + mirror, own - mirror)]
+        sizes = np.linalg.norm(own, axis=0)
+    scale = spatial.extended(np.sqrt(spatial.row_sums(spatial.magnitudes(sizes))))
+    mirrors, foreign = spatial.mirrored()
+
+    def is_skew(chunk: slice) -> bool:
+        own, mirror = _entry_pairs(spatial, mirrors, foreign, chunk)
+        skew = own - mirror
+        if parts:
+            skew = np.hstack([skew @ parts[0], (own + mirror) @ parts[1]])
+        allowed = _ASYMMETRY * scale[spatial.rows[chunk]] * scale[spatial.columns[chunk]]
+        return bool(np.any(np.abs(skew) > allowed[:, None]))
+
+    return not spatial.group.any(any(map(is_skew, spatial.chunks())))
 
 
-def _entry_pairs(terms: Terms, mirrored: Array, chunk: slice) -> tuple[Array, Array]:
-    numbers = mirrored[chunk]
-    return terms.values[chunk], terms.values[numbers - 1] * (numbers > 0)[:, None]
+def _entry_pairs(terms: Terms, mirrors: Array, foreign: Array, chunk: slice) -> tuple[Array, Array]:
+    numbers = mirrors[chunk]
+    images = terms.values[np.maximum(numbers - 1, 0)]
+    images[numbers <= 0] = foreign[-numbers[numbers <= 0]]
+    return terms.values[chunk], images
+
+
+def vanishing_diagonal(terms: Terms, factors: Sequence[Factor], variables: Sequence[Variable]) -> list[str]:
+    """A warning if the variables can take a positive diagonal entry to zero."""
+    laws = [variable.distribution for variable in variables]
+    (ranges,) = terms.group.decide(lambda: [np.array([bounds(f, laws, _REACH) for f in factors])])
+    least = np.minimum(terms.diagonal * ranges[:, 0], terms.diagonal * ranges[:, 1]).sum(axis=1)
+    row = terms.first_node((terms.diagonal[:, 0] > 0) & (least < -1e-12 * terms.diagonal[:, 0]))
+    if row is None:
+        return []
+    return [
+        f"With each K-factor at its worst, the diagonal of row {row + 1} (counting from 1) is negative, so "
+        "the system may be singular for some values of the variables. Narrow their ranges, and make a "
+        "stiffness lognormal or truncated-normal, not normal."
+    ]
