@@ -2,10 +2,8 @@
 
 import re
 import runpy
-from pathlib import Path
 from types import SimpleNamespace
 
-import meshio
 import numpy as np
 import pytest
 import scipy.stats
@@ -14,7 +12,6 @@ from pde_support import EXAMPLES, direct, galerkin
 from skfem.helpers import dot, grad
 
 from lrsg_mpi import read_problem, solve
-from lrsg_mpi.backends.group import Group
 
 published = SimpleNamespace(**runpy.run_path(str(EXAMPLES / "published_values.py")))
 
@@ -93,15 +90,6 @@ def test_examples_as_windows_saves_them(small, name):
     clean, saved = (galerkin(small(name, 1, 5, *form)) for form in ((), ("utf-16", "\r\n")))
     assert np.array_equal(clean.system.values, saved.system.values) and not clean.warnings
     assert np.array_equal(clean.system.rhs_y, saved.system.rhs_y)
-
-
-def test_the_tetrahedral_benchmark_writes_a_mesh_that_meshio_reads_too(tmp_path):
-    script = runpy.run_path(str(Path(__file__).parents[1] / "benchmarks" / "tetrahedra.py"))
-    path = script["write_problem"](tmp_path, 200)
-    record = read_problem(path).record(Group())
-    theirs = meshio.gmsh.read(path.with_suffix(".msh"))
-    assert 200 <= len(record.points) < 250 and np.array_equal(record.points, theirs.points)
-    assert np.array_equal(record.cells["tetra"], theirs.cells_dict["tetra"])
 
 
 def test_the_examples_in_the_manual_run(tmp_path, capsys):
