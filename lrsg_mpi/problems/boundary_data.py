@@ -20,6 +20,7 @@ from lrsg_mpi.fem.topology import first_equal
 from lrsg_mpi.names import find_name, folded
 from lrsg_mpi.problems.field_values import CELL_DATA, EVERYWHERE, Data, Field, innermost
 from lrsg_mpi.problems.model import Form, FormTerm, Model
+from lrsg_mpi.problems.picking import picked_facets
 
 
 class Boundaries:
@@ -74,10 +75,9 @@ class Boundaries:
         return blocks
 
     def _picked(self, where: Field) -> Blocks:
-        return {
-            kind: block[np.broadcast_to(self.at_nodes(where, block) != 0, block.shape).all(axis=1)]
-            for kind, block in self.outer.items()
-        }
+        blocks, doubts = picked_facets(where, self.grid.points, self.outer, self.data)
+        self.warnings += [doubt for doubt in doubts if doubt not in self.warnings]
+        return blocks
 
     @cached_property
     def parts(self) -> dict[str, Blocks]:

@@ -1,7 +1,7 @@
 """From a list of terms to every process's rows of the discrete problem: the one way to assemble."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,14 +12,15 @@ from lrsg_mpi.fem.locate import format_point
 from lrsg_mpi.problems.by_axis import ByAxis
 from lrsg_mpi.problems.columns import summed
 from lrsg_mpi.problems.discretisation import Discretisation, Separated
-from lrsg_mpi.problems.findings import Findings, Inspector
+from lrsg_mpi.problems.doubts import doubts_of
+from lrsg_mpi.problems.findings import Inspector
 from lrsg_mpi.problems.integrals import Matrices, Vectors, integrate, sweep
 from lrsg_mpi.problems.model import Form, FormTerm
 from lrsg_mpi.problems.quantities import outputs_of
 from lrsg_mpi.problems.setting import FLOATING, Setting, require_room_for_mesh
+from lrsg_mpi.problems.totals import mean_sources, totals_of
 from lrsg_mpi.stochastic.chaos import Variable
 from lrsg_mpi.stochastic.distributions import Distribution
-from lrsg_mpi.stochastic.factors import Factor
 
 _LARGEST = 1e100
 
@@ -53,18 +54,12 @@ def assemble(setting: Setting, equations: Equations) -> Discretisation:
     require_room_for_mesh(
         group, setting.bound.cell_counts, len(matrices.factors) + len(loads.factors) // 4 - 1
     )
-    written = [term for term in equations.inspected or () if not term.output]
-    mean_sources = [
-        replace(term, factor=Factor.constant(term.factor.expectation(laws)))
-        for term in written
-        if term.form in (Form.LOAD, Form.POINT_LOAD)
-    ]
-    sources = Vectors(space, mean_sources, laws)
+    doubts = doubts_of(setting) if equations.inspected else []
+    sources = mean_sources(space, equations.inspected or (), laws)
     inspector = Inspector(equations.inspected or (), equations.variables, setting.fixed.nodes)
     with group.together():
-        _fill(
-            setting, matrices, [loads, sources, *weights.values()], inspector if equations.inspected else None
-        )
+        vectors = [loads, *sources.values(), *weights.values()]
+        _fill(setting, matrices, vectors, inspector if equations.inspected else None)
         _refuse_overflow(matrices.assembly.values, loads.values, *(w.values for w in weights.values()))
     if equations.inspected:
         _refuse_floating_pieces(setting, own, inspector.anchors)
@@ -92,18 +87,13 @@ def assemble(setting: Setting, equations: Equations) -> Discretisation:
         # Wind through a flux boundary makes a sound problem indefinite, so only doubt calls for the check.
         elliptic=not has_wind or findings.diffusion_can_vanish,
         outputs=outputs_of(setting, equations.plain, laws, weights),
-        notes=setting.notes + _notes(setting, findings, sources),
-        warnings=[*setting.warnings, *findings.warnings(), *equations.warnings],
+        notes=[
+            *setting.notes,
+            *findings.notes(sum(setting.bound.cell_counts.values())),
+            *totals_of(setting, sources),
+        ],
+        warnings=[*setting.warnings, *findings.warnings(), *doubts, *equations.warnings],
     )
-
-
-def _notes(setting: Setting, findings: Findings, sources: Vectors) -> list[str]:
-    notes = findings.notes(sum(setting.bound.cell_counts.values()))
-    if sources.spreads:
-        nodal = sources.values[setting.space.owned, 0]
-        total, size = setting.group.sum(np.array([nodal.sum(), np.abs(nodal).sum()]))
-        notes.append(f"The mean sources add up to {total if abs(total) > 1e-10 * size else 0:.5g}.")
-    return notes
 
 
 def _fill(setting: Setting, matrices: Matrices, vectors: list[Vectors], inspector: Inspector | None) -> None:

@@ -1,8 +1,10 @@
 """What the coefficients' values reveal: faults to refuse, and doubts for the summary."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -13,12 +15,12 @@ from lrsg_mpi.problems.columns import Columns
 from lrsg_mpi.problems.field_values import place_of
 from lrsg_mpi.problems.integrals import Sample
 from lrsg_mpi.problems.model import Form, FormTerm
+from lrsg_mpi.problems.worst_case import range_of, trial_values
 from lrsg_mpi.stochastic.chaos import Variable
-from lrsg_mpi.stochastic.distributions import Distribution
-from lrsg_mpi.stochastic.factor_bounds import bounds
 from lrsg_mpi.stochastic.factors import Factor
 
-_REACH = 5.0  # standard deviations, at which the range of a function of unbounded variables is taken to end
+_SAFE_MARGIN = 20.0  # standard deviations, which no Gauss point of the highest degree reaches
+_SUSPECTS = 16  # places in a run of cells, at which trial values of the variables test a bound
 _COARSEST_LAYER = 6.0  # reaction h^2 / a, past which neighbours couple with the wrong sign
 
 
@@ -28,7 +30,7 @@ class Findings:
 
     has_wind: bool = False
     stabilised_cells: int = 0
-    least_reaction: float = 0.0
+    least_reaction: float = 0.0  # over the range of the variables
     least_diffusion: tuple[float, str] = (math.inf, "")  # over the range of the bounded variables; where
     coarsest_layer: tuple[float, str] = (0.0, "")  # reaction h^2 / a; where
     # For each unbounded variable, the standard deviations that take the mean coefficient to zero.
@@ -61,7 +63,7 @@ class Findings:
             f"{name} is unbounded, and {margin:.3g} standard deviations from its mean it makes the diffusion "
             "coefficient zero, so a high degree has no solution. A truncated-normal variable avoids that."
             for name, margin in self.margins.items()
-            if margin < math.inf
+            if margin < _SAFE_MARGIN
         ]
         found += [
             f"{key} is zero all over the mesh. Check its coordinates, or refine if it is smaller than a cell."
@@ -75,8 +77,8 @@ class Findings:
             )
         if self.least_reaction < 0:
             found.append(
-                f"The reaction is negative in places (down to {self.least_reaction:.3g}), so the problem may "
-                "not be positive definite."
+                f"The reaction is negative in places, or for some values of the variables (down to "
+                f"{self.least_reaction:.3g}), so the problem may not be positive definite."
             )
         ratio, where = self.coarsest_layer
         if ratio > _COARSEST_LAYER:
@@ -86,14 +88,6 @@ class Findings:
                 f"the mesh there until that is under {math.sqrt(_COARSEST_LAYER):.2g}."
             )
         return found
-
-
-def _range_of(factor: Factor, laws: Sequence[Distribution]) -> tuple[float, float]:
-    used = factor.variables
-    if len(used) == 1 and factor == Factor.germ(used[0]) and not laws[used[0]].has_normal_germ:
-        low, high = laws[used[0]].germ(np.array(laws[used[0]].support))  # spares a search for each KL mode
-        return low, high
-    return bounds(factor, laws, _REACH)
 
 
 class Inspector:
@@ -109,10 +103,16 @@ class Inspector:
             Factor.germ(m): v.name for m, v in enumerate(variables) if np.isinf(laws[m].support).all()
         }
         self._unbounded = {column: unbounded[f] for column, f in enumerate(columns.factors) if f in unbounded}
-        self._ranges = np.array([_range_of(factor, laws) for factor in columns.factors])
+        self._laws, self._factors = laws, columns.factors
+        self._ranges = np.array([range_of(factor, laws) for factor in columns.factors])
         self._ranges[list(self._unbounded)] = 0
+        # Each term at its own worst is a true worst case, unless they share variables or turn a tensor.
+        own = [term for term in self._terms[Form.DIFFUSION] if term.series is None]
+        shared = Counter((term.axes, m) for term in own for m in term.factor.variables)
+        is_turned = any(len(set(term.axes)) > 1 for term in own)
+        self._bound_is_reached = not is_turned and max(shared.values(), default=0) < 2
         # Random parts of a tensor are weighted with these, to see if it is symmetric for all values.
-        self._trial = np.cos(np.arange(len(columns.factors)))
+        self._generic = np.cos(np.arange(len(columns.factors)))
         self._watched = [
             part
             for term in terms
@@ -129,6 +129,17 @@ class Inspector:
         self.findings = Findings(margins=dict.fromkeys(self._unbounded.values(), math.inf), vanishing=[*keys])
         self.anchors: list[Array] = []  # the user's numbers of nodes where a reaction acts
 
+    @cached_property
+    def _trials(self) -> Array:
+        """The columns' factors at trial values of the variables: (trials, columns)."""
+        return trial_values(self._factors, self._laws)
+
+    def _tried(self, term: FormTerm, *, bounded: bool) -> Array:
+        """A term's one factor in each trial. With `bounded`, a plain normal variable stays at its mean."""
+        spread = self._spreads[term]
+        scale = 0.0 if bounded and spread.columns[0] in self._unbounded else spread.scales[0]
+        return spread.means[0] + scale * self._trials[:, spread.columns[0]]
+
     def watch(self, sample: Sample) -> None:
         """Strike off the sources, shapes and weights that do not vanish in these cells."""
         for part in self._watched:
@@ -143,10 +154,21 @@ class Inspector:
             findings.stabilised_cells += int(np.count_nonzero(sample.leaning[space.owned[chunk.nodes[:, 0]]]))
         if reactions := self._terms[Form.REACTION]:
             reaction = sum(self._spreads[term].means[0] * sample.fields(term) for term in reactions)
-            findings.least_reaction = min(findings.least_reaction, float(np.min(reaction)))
+            findings.least_reaction = min(findings.least_reaction, self._least_reaction(sample, reaction))
             acting = np.broadcast_to(np.any(reaction, axis=1), len(chunk.nodes))
             self.anchors.append(space.nodes[chunk.nodes[acting]].ravel())
-            self._see_layers(sample, chunk.mean(reaction / diffusion))
+            carried = sum(part**2 for part in sample.wind) / np.where(reaction > 0, reaction, np.inf)
+            self._see_layers(sample, chunk.mean(reaction / (diffusion + carried)))  # a wind widens them
+
+    def _least_reaction(self, sample: Sample, mean: Array) -> float:
+        terms = self._terms[Form.REACTION]
+        if not any(term.factor.variables for term in terms):
+            return float(mean.min())
+        tried = np.array([self._tried(term, bounded=False) for term in terms])
+        values = np.stack(np.broadcast_arrays(*map(sample.fields, terms)), axis=2).reshape(-1, len(terms))
+        bound = np.minimum(values * tried.min(axis=1), values * tried.max(axis=1)).sum(axis=1)
+        found = values[np.argsort(bound)[:_SUSPECTS]] @ tried
+        return float(found.min()) if found.min() < -1e-12 * found.max() else 0.0
 
     def _see_diffusion(self, sample: Sample) -> Array:
         """Returns the mean coefficient; of a tensor, its least eigenvalue."""
@@ -155,33 +177,52 @@ class Inspector:
         worst: dict[tuple[int, ...], Array] = {}  # the most that the variables take away
         deviations: dict[str, Array] = {}
         skew: dict[tuple[int, ...], Array] = {}
+        of_field = turning = np.zeros((1, 1))  # the most that the random field and the off-diagonals take
         for term in terms:
             spread, values = self._spreads[term], sample.fields(term)[:, :, None]
             if term.series is not None:
                 values = values * sample.series(term.series, centres=chunk.is_affine)
             if spread.means.any():
                 means[term.axes] = means.get(term.axes, 0.0) + values @ spread.means
+            low, high = self._ranges[spread.columns].T * spread.scales
             if len(set(term.axes)) > 1:
-                tried = values @ (spread.means + spread.scales * self._trial[spread.columns])
+                tried = values @ (spread.means + spread.scales * self._generic[spread.columns])
                 skew[term.axes] = skew.get(term.axes, 0.0) + tried
+                turning = turning - np.abs(values) @ np.maximum(np.abs(low), np.abs(high))
             elif spread.scales.any():
-                low, high = self._ranges[spread.columns].T * spread.scales
                 loss = values @ ((low + high) / 2) - np.abs(values) @ np.abs((high - low) / 2)
+                of_field = of_field if term.series is None else of_field + loss
                 worst[term.axes] = worst.get(term.axes, 0.0) + loss
                 if name := self._unbounded.get(int(spread.columns[0])):
                     deviations[name] = deviations.get(name, 0.0) + np.abs(spread.scales[0] * values[:, :, 0])
         mean = _least_eigenvalues(means, dim)
         self._refuse_faults(sample, mean, skew)
-        least = mean + worst.pop((), 0.0)
+        least = mean + worst.pop((), 0.0) + turning / 2
         if worst:
             lowest = means | {axes: means.get(axes, 0.0) + loss for axes, loss in worst.items()}
             least = least - mean + _least_eigenvalues(lowest, dim)
+        if least.min() <= 0 and not self._bound_is_reached:
+            least = self._least_in_trials(sample, least, of_field)
         if least.min() < min(self.findings.least_diffusion[0], np.finfo(float).tiny):
             self.findings.least_diffusion = float(least.min()), place_of(-least, chunk)
         for name, deviation in deviations.items():
             if (largest := float((deviation / mean).max())) > 0:
                 self.findings.margins[name] = min(self.findings.margins[name], 1 / largest)
         return mean
+
+    def _least_in_trials(self, sample: Sample, bound: Array, of_field: Array) -> Array:
+        """The least eigenvalue that trials give where `bound` is lowest, and infinity elsewhere."""
+        shape = sample.chunk.weights.shape
+        suspects = np.unravel_index(np.argsort(np.broadcast_to(bound, shape), axis=None)[:_SUSPECTS], shape)
+        entries: dict[tuple[int, ...], Array] = {(): np.broadcast_to(of_field, shape)[suspects][:, None]}
+        for term in (term for term in self._terms[Form.DIFFUSION] if term.series is None):
+            values = np.broadcast_to(sample.fields(term), shape)[suspects]
+            entries[term.axes] = entries.get(term.axes, 0.0) + np.outer(
+                values, self._tried(term, bounded=True)
+            )
+        least = np.full(shape, np.inf)
+        least[suspects] = _least_eigenvalues(entries, sample.chunk.gradients.shape[3]).min(axis=1)
+        return least
 
     def _refuse_faults(self, sample: Sample, mean: Array, skew: dict[tuple[int, ...], Array]) -> None:
         terms = self._terms[Form.DIFFUSION]

@@ -148,6 +148,7 @@ def ordered_outputs(outputs: Sequence[OutputSpec], variables: Sequence[str]) -> 
     needs: dict[str, list[str]] = {name: [] for name in by_name}
     for output in (output for output in outputs if output.kind == "expression"):
         with blame(f"quantity[{output.name}].expression"):
+            _refuse_unusable_names(output.text, [name for name in by_name if name not in names], names)
             expression = Expression(output.text, names)
             if expression.uses_space:
                 raise InputError("it is of quantities and variables, so it cannot use x, y or z.")
@@ -162,6 +163,20 @@ def ordered_outputs(outputs: Sequence[OutputSpec], variables: Sequence[str]) -> 
     if any(places[other] > places[name] for name, others in needs.items() for other in others):
         return [by_name[name] for name in order]
     return list(outputs)
+
+
+def _refuse_unusable_names(text: str, unusable: Sequence[str], names: Sequence[str]) -> None:
+    """Say why an expression fails, if it is for a quantity such as "hot spot" or "max"."""
+    try:
+        Expression(text, names)
+    except InputError:
+        for name in unusable:
+            spelling = r"[\s_]+".join(map(re.escape, folded(name).split()))
+            if re.search(rf"(?<!\w){spelling}(?![\w(])", folded(text)):
+                raise InputError(
+                    f"an expression cannot use the name {name!r}. Rename that quantity to one word of "
+                    "letters, digits and _, other than a coordinate or a function."
+                ) from None
 
 
 def _is_usable(name: str) -> bool:

@@ -35,7 +35,7 @@ def outputs_of(
                 total = Separated(total.columns / size, total.factors)
             outputs[spec.name] = LinearOutput(total, unit=spec.unit)
         else:
-            chosen = _nodes_of(setting, next(term for term in terms if term.output == spec.name))[owned]
+            chosen = nodes_of(setting, next(term for term in terms if term.output == spec.name))[owned]
             _refuse_if_empty(spec, group.total(chosen.sum()))
             outputs[spec.name] = ExtremeOutput(chosen, spec.kind == "maximum", spec.unit)
     return outputs
@@ -46,7 +46,7 @@ def _refuse_if_empty(spec: OutputSpec, size: float) -> None:
         raise InputError(f"quantity[{spec.name}].{spec.kind}: {spec.text!r} is empty. Name another part.")
 
 
-def _nodes_of(setting: Setting, term: FormTerm) -> Array:
+def nodes_of(setting: Setting, term: FormTerm) -> Array:
     """A mask of the local nodes in the term's region or boundary."""
     space = setting.space
     if term.patches:
