@@ -87,7 +87,7 @@ def test_heat_crosses_the_pad_as_fouriers_law_says(small):
 
 @pytest.mark.parametrize("name", ["cosine", "cookie", "groundwater", "heat"])
 def test_examples_as_windows_saves_them(small, name):
-    clean, saved = (galerkin(small(name, 1, 5, *form)) for form in ((), ("utf-16", "\r\n")))
+    clean, saved = (galerkin(small(name, 1, 16, *form)) for form in ((), ("utf-16", "\r\n")))
     assert np.array_equal(clean.system.values, saved.system.values) and not clean.warnings
     assert np.array_equal(clean.system.rhs_y, saved.system.rhs_y)
 
@@ -98,6 +98,6 @@ def test_the_examples_in_the_manual_run(tmp_path, capsys):
         exec(code.replace("[64, 32]", "[8, 4]"), names)
     assert capsys.readouterr().out.startswith("True") and len(names["mesh"].points) == 33**2
     text = re.findall(r"```toml\n(.*?)```", (docs / "problem-files.md").read_text(), re.DOTALL)[0]
-    (tmp_path / "plate.toml").write_text(text.replace("128", "8"))
+    (tmp_path / "plate.toml").write_text(text.replace("128", "16"))
     parts = galerkin(read_problem(tmp_path / "plate.toml"))
     assert len(parts.chaos.variables) == 13 and not parts.warnings

@@ -18,6 +18,7 @@ from lrsg_mpi.problems.field_values import Field
 from lrsg_mpi.problems.model import FormTerm
 from lrsg_mpi.problems.setting import Setting
 
+_MOST_WARNINGS = 3
 _INSET = 0.1  # of the nodes towards the centre, so that a mesh that follows a curve by chords passes
 
 
@@ -29,7 +30,7 @@ def thin_features(setting: Setting) -> list[str]:
             for label, formula in enumerate(field.formulas):
                 if isinstance(formula, Expression) and formula.can_jump and field.key not in warnings:
                     warnings |= _first_thin_part(setting, term, field, label, formula)
-    return list(warnings.values())
+    return list(warnings.values())[:_MOST_WARNINGS]
 
 
 def _first_thin_part(
