@@ -74,6 +74,7 @@ class Problem(ABC):
         """The problem whose discretisation equals the recorded one's."""
 
     def starting_degree(self) -> int:
+        """The total degree of the first basis, where no accuracy is asked for."""
         return DEFAULT_DEGREE if self.fixed_degree is None else self.fixed_degree
 
     def with_modes(self, count: int) -> "Problem":

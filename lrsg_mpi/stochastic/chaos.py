@@ -84,20 +84,47 @@ class Chaos:
         """
         trial = trial or self
         total = np.zeros((self.size, *parts.shape[2:]))
-        inner: dict[Product, sp.csr_matrix] = {}
+        narrow: dict[Product, Array] = {}  # the weights of the factors that have each product
+        wide: dict[Product, list[tuple[int, float, Array]]] = {}
         for column, factor in enumerate(factors):
-            narrow, wide = self._sorted(factor)
-            if narrow:
-                total += self._matrix(narrow, self.tables, trial.tables) @ parts[:, column]
-            for weight, rates, others in wide:
-                test, source = self.tables.closed, trial.tables.closed
-                if others not in inner:
-                    inner[others] = self._matrix([(1.0, others)], test, source)
-                left = _raising(test, rates)
-                right = left if source is test else _raising(source, rates)
-                part = np.zeros((source.size, *parts.shape[2:]))
-                part[: trial.size] = weight * parts[:, column]
-                total += (left @ (inner[others] @ (right.T @ part)))[: self.size]
+            few, many = self._sorted(factor)
+            for weight, product in few:
+                narrow.setdefault(product, np.zeros(len(factors)))[column] += weight
+            for weight, rates, others in many:
+                wide.setdefault(others, []).append((column, weight, rates))
+        for product, weights in narrow.items():
+            (used,) = np.nonzero(weights)
+            part = (
+                parts[:, used[0]] * weights[used[0]]
+                if len(used) == 1
+                else np.moveaxis(parts, 1, -1) @ weights
+            )
+            is_identity = not product and trial is self
+            total += part if is_identity else self._matrix([(1.0, product)], self.tables, trial.tables) @ part
+        for others, exponentials in wide.items():
+            found = self._exponentials_times(exponentials, others, parts.reshape(*parts.shape[:2], -1), trial)
+            total += found[: self.size].reshape(total.shape)
+        return total
+
+    def _exponentials_times(
+        self, exponentials: Sequence[tuple[int, float, Array]], others: Product, parts: Array, trial: "Chaos"
+    ) -> Array:
+        """The sum of `weight * L @ galerkin(others) @ L^T @ parts[:, column]`; see `_raising`."""
+        columns, weights, rates = (np.array(part) for part in zip(*exponentials, strict=True))
+        test, source = self.tables.closed, trial.tables.closed
+        inner = self._matrix([(1.0, others)], test, source) if others or source is not test else None
+        left, right = test.kept_series(rates.T), source.kept_series(rates.T)
+
+        def times(chosen: slice, x: Array) -> Array:
+            x = np.pad(x, ((0, source.size - trial.size), (0, 0))) if source.size > trial.size else x
+            x = source.divisors.apply(right[:, chosen], x, transposed=True)
+            return test.divisors.apply(left[:, chosen], x if inner is None else inner @ x, transposed=False)
+
+        if parts.shape[2] == 1:  # the factors fill the vector lanes
+            return times(slice(None), parts[:, columns, 0]) @ weights
+        total = np.zeros((test.size, parts.shape[2]))
+        for place, (column, weight) in enumerate(zip(columns, weights, strict=True)):
+            total += times(slice(place, place + 1), weight * parts[:, column])
         return total
 
     def coefficients(self, factors: Sequence[Factor]) -> Array:
@@ -123,7 +150,13 @@ class Chaos:
         constant = IndexTables(np.zeros((1, len(self.variables)), dtype=self.indices.dtype))
         for column, (narrow, _) in enumerate(groups):
             for weight, product in narrow:
-                _, rows, entries = self._entries(product, constant, self.tables)
+                if len(product) > 1:
+                    _, rows, entries = self._entries(product, constant, self.tables)
+                elif product:
+                    rows, degrees = self.tables.powers(product[0][0])
+                    entries = self._moments(*product[0], degrees.max(initial=0))[0, degrees]
+                else:
+                    rows, entries = self.tables.constant, np.ones(1)
                 coefficients[rows, column] += weight * entries
         return coefficients
 

@@ -8,8 +8,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from lrsg_mpi.arrays import Array
+from lrsg_mpi.kernels.jit import kernel
+from lrsg_mpi.kernels.lanes import LANES, fma, load, store, zeros
 from lrsg_mpi.stochastic.index_sets import closure, unit_keys
 
+_KEPT_SERIES = 2  # an outflow's and the operator's
 _VALUES_AT_A_TIME = 50_000  # few enough to stay in the cache
 
 
@@ -27,6 +30,35 @@ class Divisors:
         size = len(self.indptr) - 1
         return sp.csr_matrix((self.weights * series[self.rest], self.lower, self.indptr), shape=(size, size))
 
+    def apply(self, series: Array, x: Array, *, transposed: bool) -> Array:
+        """`raising` or its transpose times x (size, n). `series` has one column, or one for each of x."""
+        series, x, out = np.ascontiguousarray(series), np.ascontiguousarray(x), np.zeros(x.shape)
+        _raise(self.indptr, self.lower, self.rest, self.weights, series, x, int(transposed), out)
+        return out
+
+
+@kernel
+def _raise(
+    indptr: Array,
+    lower: Array,
+    rest: Array,
+    weights: Array,
+    series: Array,
+    x: Array,
+    transposed: int,
+    out: Array,
+) -> None:
+    for row in range(len(indptr) - 1):
+        for entry in range(indptr[row], indptr[row + 1]):
+            source, target = (row, int(lower[entry])) if transposed else (int(lower[entry]), row)
+            for column in range(0, x.shape[1], LANES):
+                part, total = load(x, source, column), load(out, target, column)
+                if series.shape[1] == 1:
+                    total = fma(weights[entry] * series[rest[entry], 0], part, total)
+                else:
+                    total = fma(load(series, rest[entry], column), fma(weights[entry], part, zeros(x)), total)
+                store(out, target, column, total)
+
 
 class IndexTables:
     def __init__(self, indices: Array) -> None:
@@ -37,6 +69,7 @@ class IndexTables:
         self._steps = unit_keys(variables)
         self.keys = np.zeros(self.size, dtype=np.int64)
         np.add.at(self.keys, self._rows, self._degrees * self._steps[self._columns])
+        self._series: dict[bytes, Array] = {}
 
     @cached_property
     def _sorted_keys(self) -> tuple[Array, Array]:
@@ -85,6 +118,25 @@ class IndexTables:
             for slot in places[:, rows]:
                 series[rows] *= table[slot]
         return series
+
+    def kept_series(self, rates: Array) -> Array:
+        """`exponential_series`, for rates that will be asked for again. The caller must not change it."""
+        if (key := rates.tobytes()) not in self._series:
+            self._series = dict(list(self._series.items())[1 - _KEPT_SERIES :])
+            self._series[key] = self.exponential_series(rates)
+        return self._series[key]
+
+    def powers(self, variable: int) -> tuple[Array, Array]:
+        """The rows that use no other variable, and their degrees in this one."""
+        rows = self._rows_by_variable[variable]
+        degrees = self.indices[rows, variable]
+        alone, constant = self.keys[rows] == degrees * self._steps[variable], self.constant
+        return np.append(constant, rows[alone]), np.append(0 * constant, degrees[alone])
+
+    @cached_property
+    def constant(self) -> Array:
+        """The row of the constant, if there is one."""
+        return np.flatnonzero(self.keys == 0)
 
     @cached_property
     def closed(self) -> "IndexTables":
