@@ -15,6 +15,9 @@ from lrsg_mpi.fem.space import Space
 from lrsg_mpi.fem.topology import neighbours, stacked
 from lrsg_mpi.kernels.jit import kernel
 
+# Times the sum of the shape functions' squared gradients, it bounds |laplace u|^2 / |grad u|^2 in a cell.
+_INVERSE_ESTIMATE = 2.5
+
 
 @dataclass
 class Places:
@@ -134,6 +137,23 @@ def streamline_weights(chunk: CellChunk, wind: Array, diffusion: Array) -> Array
     weights = np.zeros(len(rate))
     weights[unresolved] = 1 / rate[unresolved] - diffusion[unresolved] / squared_speed[unresolved]
     return weights
+
+
+def leaning_gradients(chunk: CellChunk, leaning: Array, reach: Array) -> Array:
+    """What diffusion is tested with, in place of `chunk.gradients`, where second-order cells lean upwind.
+
+    The `leaning` part (cells, places, nodes) of a test function must meet `-div(a grad u)` too, or the order
+    is lost. That is taken as the divergence of the flux's fit by the shape functions, which is linear in the
+    flux at the places. `reach` is each cell's streamline weight times its diffusion. Where that is large
+    beside a thin cell, the term is weakened to keep the form coercive.
+    """
+    weights = chunk.weights[:, :, None]
+    roughness = _INVERSE_ESTIMATE * chunk.mean(np.square(chunk.gradients).sum(axis=(2, 3)))
+    share = np.maximum(reach * roughness / 2, 1) ** -0.5
+    cells, places, nodes, dim = chunk.gradients.shape
+    moments = (share[:, None, None] * weights * leaning).swapaxes(1, 2) @ chunk.gradients.reshape(cells, places, -1)
+    fitted = np.linalg.pinv(chunk.shape_values).T @ moments.reshape(cells, nodes, nodes, dim)
+    return chunk.gradients - fitted.swapaxes(1, 2) / weights[..., None]
 
 
 @kernel
