@@ -1,9 +1,11 @@
 # shellcheck shell=bash
 # The test suite, in whichever environment is active. For scripts/test and scripts/test-versions.
 
-# The tests start more processes than there are cores, so none may bind to a core or spin on it.
-# Open MPI 4 reads the OMPI names, and Open MPI 5 the PRTE ones.
-share_cores() {
+prepare_for_tests() {
+    # The tests start Python hundreds of times, and each would compile whatever has no fresh bytecode.
+    unset PYTHONDONTWRITEBYTECODE
+    # They start more processes than there are cores, so none may bind to a core or spin on it.
+    # Open MPI 4 reads the OMPI names, and Open MPI 5 the PRTE ones.
     export OMPI_MCA_rmaps_base_oversubscribe=1 PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe
     export OMPI_MCA_hwloc_base_binding_policy=none PRTE_MCA_hwloc_default_binding_policy=none
     export OMPI_MCA_mpi_yield_when_idle=1 OPENBLAS_NUM_THREADS=1
@@ -15,7 +17,7 @@ run_suite() (
     [[ $* != --slow ]] || marks="slow or not slow" limit=3600
     reports=$(mktemp -d)
     trap 'rm -rf "$reports"' EXIT
-    share_cores
+    prepare_for_tests
     limited() { python scripts/time_limit.py "$limit" "$@" </dev/null; }
 
     echo "== One process"

@@ -5,11 +5,14 @@ import random
 import signal
 import time
 
+import numpy as np
 import pytest
 from cluster_support import ROOT, distance, kill, started, wait_for
 from support import run_command
 
 from lrsg_mpi import ConvectionDiffusion, Diffusion, load, read_problem, solve, verify
+from lrsg_mpi.cli.main import main
+from lrsg_mpi.solvers.monitor import Monitor
 
 SMALL = ["solve", "diffusion", "--level", "5"]
 
@@ -18,9 +21,9 @@ SMALL = ["solve", "diffusion", "--level", "5"]
     ("fault", "processes", "ranks", "status", "message"),
     [
         ("exception", 3, "1,2", 1, "injected fault"),
-        ("memory", 2, "1", 2, "out of memory"),
-        ("coarse", 2, "0", 1, "injected fault"),
         ("disk", 2, "0", 2, "Cannot write"),
+        pytest.param("memory", 2, "1", 2, "out of memory", marks=pytest.mark.slow),
+        pytest.param("coarse", 2, "0", 1, "injected fault", marks=pytest.mark.slow),
     ],
 )
 def test_one_failure_ends_all_with_one_message(tmp_path, fault, processes, ranks, status, message):
@@ -31,6 +34,13 @@ def test_one_failure_ends_all_with_one_message(tmp_path, fault, processes, ranks
     assert (job.returncode, errors.count("lrsg: ")) == (status, 1), errors
     assert message in errors
     assert result.read_bytes() == b"an earlier result" and list(tmp_path.iterdir()) == [result]
+
+
+def test_running_out_of_memory_is_no_internal_error(monkeypatch, capsys):
+    monkeypatch.setattr(Monitor, "step", lambda *_: np.empty(2**58))
+    assert main([*SMALL, "--backend", "serial", "--quiet"]) == 2
+    (message,) = capsys.readouterr().err.splitlines()
+    assert "out of memory" in message
 
 
 def test_a_step_of_srun_without_a_process_manager_is_refused():

@@ -23,13 +23,33 @@ from lrsg_mpi.options import Options
 SMALL = ["solve", "--level", "3", "--terms", "2", "--json"]
 SHELL = {"SLURM_JOB_ID": "7", "SLURM_STEP_ID": "0", "SLURM_STEP_NUM_TASKS": "2", "SLURM_PROCID": "0"}
 SHELL |= {"SLURM_PTY_PORT": "4000", "PMIX_RANK": "0", "PMIX_NAMESPACE": "slurm.pmix.7.0"}
+PLATE = """
+mesh = { file = "plate.msh", refine = 1 }
+equation.source = 1
+boundary.walls.dirichlet = 0
+quantity = [{ name = "total", weight = 1 }]
+"""
+PROBLEM_FILES = {
+    "system.toml": 'system = { K = ["K.npy"], f = "f.npy" }',
+    "plate.toml": PLATE + 'diffusion.term = [{ name = "a", shape = 0.1, range = [-1, 1] }]',
+}
+# Starting a job takes longer than these commands. The guard bars absolute paths to rank 0's folder.
+IN_ONE_JOB = """
+import os, sys
+from lrsg_mpi.cli.main import main
+def guard(event, arguments):
+    assert not (event == "open" and "/first/" in str(arguments[0])), arguments
+if os.getcwd().endswith("second"):
+    sys.addaudithook(guard)
+sys.exit(any(main(command.split()) for command in sys.argv[1:]))
+"""
 
 
-def run_unlike(*processes):
-    """Each process is a list of arguments for `env`, then a list of those for `lrsg`."""
+def run_unlike(*processes, program=("-m", "lrsg_mpi")):
+    """Each process is a list of arguments for `env`, then a list of those for the program."""
     words = []
     for settings, arguments in processes:
-        words += [":", "-n", 1, "env", *settings, sys.executable, "-m", "lrsg_mpi", *arguments]
+        words += [":", "-n", 1, "env", *settings, sys.executable, *program, *arguments]
     command = ["mpirun", *map(str, words[1:])]
     limited = [ROOT / "scripts" / "time_limit.py", 100]
     return run_command(*command, program=limited)
@@ -37,9 +57,10 @@ def run_unlike(*processes):
 
 def test_rank_0s_settings_and_arguments_hold(tmp_path):
     (tmp_path / "options").write_text("-pc_type jacobi")
+    elsewhere = ["PETSC_OPTIONS=-options_file /absent", "PETSC_OPTIONS_YAML=lrsg_ksp_type: absent"]
     job = run_unlike(
         ([f"PETSC_OPTIONS=-options_file {tmp_path}/options"], SMALL),
-        (["PETSC_OPTIONS=-options_file /absent", "LRSG_INDEPENDENT=1"], ["solve", "--level", "4"]),
+        ([*elsewhere, "LRSG_INDEPENDENT=1"], ["solve", "--level", "4"]),
     )
     summary = json.loads(job.stdout)
     assert (job.returncode, summary["processes"], summary["n_x"]) == (0, 2, 81)
@@ -47,23 +68,29 @@ def test_rank_0s_settings_and_arguments_hold(tmp_path):
 
 
 def test_only_rank_0_needs_the_files(tmp_path):
-    shutil.copytree(ROOT / "examples", tmp_path / "first")
-    np.save(tmp_path / "first" / "K.npy", np.diag([1.0, 2, 3]))
-    np.save(tmp_path / "first" / "f.npy", np.ones(3))
-    (tmp_path / "first" / "system.toml").write_text('system = { K = ["K.npy"], f = "f.npy" }')
-    (tmp_path / "second").mkdir()
-    (tmp_path / "second" / "groundwater.toml").write_text("stale")
-    for arguments in (
-        ["solve", "system.toml"],
-        ["solve", "groundwater.toml", "--degree", "1", "--checkpoint", "checkpoint", "-o", "result.h5"],
-        ["verify", "result.h5", "--samples", "1"],
-    ):
-        job = run_unlike(*((["-C", tmp_path / host], arguments) for host in ("first", "second")))
-        assert job.returncode == 0, job.stderr
-    assert len(list((tmp_path / "second").iterdir())) == 1
+    first, second = tmp_path / "first", tmp_path / "second"
+    first.mkdir(), second.mkdir()
+    shutil.copy(ROOT / "tests" / "meshes" / "plate-41.msh", first / "plate.msh")
+    np.save(first / "K.npy", np.diag([1.0, 2, 3]))
+    np.save(first / "f.npy", np.ones(3))
+    for name, text in PROBLEM_FILES.items():
+        (first / name).write_text(text)
+        (second / name).write_text("stale")
+    commands = [
+        "solve system.toml -o system.h5",
+        "verify system.h5 --samples 1",
+        *["solve plate.toml --checkpoint checkpoint --stop-file stop -o plate.h5 --force"] * 2,
+        "verify plate.h5 --samples 1",
+        "report plate.h5",
+        "sample plate.h5 --samples 2 -o samples.csv",
+        "export plate.h5 plate.vtu",
+    ]
+    job = run_unlike(*((["-C", host], commands) for host in (first, second)), program=["-c", IN_ONE_JOB])
+    assert job.returncode == 0 and "Resuming" in job.stderr, job.stderr
+    assert {path.name for path in second.iterdir()} == PROBLEM_FILES.keys()
 
 
-@pytest.mark.parametrize("package", ["petsc4py", "mpi4py", "numpy"])
+@pytest.mark.parametrize("package", ["petsc4py", "mpi4py", pytest.param("numpy", marks=pytest.mark.slow)])
 def test_a_package_that_only_others_lack_is_reported_once(tmp_path, package):
     (tmp_path / f"{package}.py").write_text(f"raise ImportError('{package} is broken here')")
     broken = [f"PYTHONPATH={tmp_path}:{ROOT}"]

@@ -56,6 +56,12 @@ def test_an_error_on_all_processes_is_raised_on_all(comm):
     assert group.total(1) == comm.size
 
 
+def test_a_fault_in_rank_0s_coarse_stage_reaches_all(comm, monkeypatch):
+    monkeypatch.setattr("lrsg_mpi.solvers.driver.coarse_basis", lambda *_: 1 / 0)
+    with pytest.raises((ZeroDivisionError, RuntimeError), match="division by zero"):
+        solve(PROBLEM, comm=comm)
+
+
 @pytest.mark.parametrize("kind", [Diffusion, ConvectionDiffusion])
 @pytest.mark.parametrize("level", [1, 5])
 def test_processes_without_rows_on_any_level(comm, kind, level):
