@@ -9,9 +9,9 @@ from dataclasses import fields, replace
 from functools import partial
 from typing import Any
 
-from lrsg_mpi.adaptivity.answer import Answer, find_answer
+from lrsg_mpi.adaptivity.answer import Answer
+from lrsg_mpi.adaptivity.goal import DEFAULT_AIM
 from lrsg_mpi.adaptivity.workbench import Workbench
-from lrsg_mpi.backends.backend import Backend
 from lrsg_mpi.backends.failure import fail_together
 from lrsg_mpi.backends.group import Group
 from lrsg_mpi.backends.launcher import launched_processes
@@ -20,6 +20,7 @@ from lrsg_mpi.backends.selection import group_of, select_backend
 from lrsg_mpi.backends.threads import limited_threads
 from lrsg_mpi.errors import InputError
 from lrsg_mpi.kernels.kernel_cache import announcing_compilation
+from lrsg_mpi.mesh_adaptivity.history import History, Keeper
 from lrsg_mpi.methods import METHODS
 from lrsg_mpi.options import Options
 from lrsg_mpi.problems.problem import Problem
@@ -96,16 +97,22 @@ def solve(
         stack.enter_context(limited_threads(group))
         stack.enter_context(announcing_compilation(partial(monitor.say, _COMPILING)))
 
-        bench = Workbench(problem, options, backend, monitor, truncation)
-        if checkpoint is None:
-            answer = find_answer(bench, None)
-        else:
-            from lrsg_mpi.storage.checkpoint import Checkpoint
+        keeper = Keeper()
+        if checkpoint is not None:
+            from lrsg_mpi.storage.checkpoint import CheckpointKeeper
 
-            keeper = Checkpoint(checkpoint, bench, interval=checkpoint_interval)
-            start = keeper.load()
-            with keeper.watching():
-                answer = find_answer(bench, start, keeper.save)
+            keeper = CheckpointKeeper(checkpoint, group, checkpoint_interval)
+
+        def make_bench(problem: Problem, accuracy: float | None) -> Workbench:
+            return Workbench(problem, replace(options, accuracy=accuracy), backend, monitor, truncation)
+
+        if options.adapt_mesh:
+            from lrsg_mpi.mesh_adaptivity.loop import adapt_mesh  # matrices never pay for the mesh libraries
+
+            bench, answer = adapt_mesh(problem, options, group, make_bench, keeper)
+        else:
+            bench = make_bench(problem, options.accuracy)
+            answer = keeper.answer(bench, None, History())
 
         return Solution(
             y=answer.factors.y,
@@ -116,7 +123,7 @@ def solve(
             chaos=bench.chaos,
             terms=bench.operator.terms - 1,
             outputs=bench.parts.outputs,
-            summary=_summary(bench, answer, backend, comm, started),
+            summary=_summary(bench, answer, options, comm, started),
             error_model=answer.error_model,
             record=partial(copy(bench.problem).record, group),  # as it is now, should it be solved again
         )
@@ -137,7 +144,13 @@ def _checked_options(
     options = replace(options or problem.options, **overrides)
     if truncation is not None and not METHODS[options.method].takes_truncation:
         raise InputError(f"The method {options.method} has no truncation to replace. Use method='lrp'.")
-    return options
+    if not options.adapt_mesh:
+        return options
+    if METHODS[options.method].published:
+        raise InputError(
+            f"The method {options.method} stops at tol, so it cannot adapt the mesh. Use multilevel."
+        )
+    return replace(options, accuracy=options.accuracy or DEFAULT_AIM)
 
 
 def _as_on_root(
@@ -150,12 +163,15 @@ def _as_on_root(
     return Options(**values), path, interval
 
 
-def _summary(bench: Workbench, answer: Answer, backend: Backend, comm: Any, started: float) -> Summary:
+def _summary(bench: Workbench, answer: Answer, options: Options, comm: Any, started: float) -> Summary:
     group, monitor, truncation = bench.group, bench.monitor, bench.parts.truncation
+    backend = bench.operator.backend
     history = [*monitor.history[:-1], (monitor.iterations, answer.factors.rank, answer.residual)]
     warnings = [*bench.parts.warnings, *backend.warnings(), *answer.verdict.warnings]
     if bench.options.coarse_level is not None and bench.grid is None:
         warnings.append("coarse-level has no effect: this solve had no coarse stage on a grid of its own.")
+    if options.max_nodes is not None and not options.adapt_mesh:
+        warnings.append("max-nodes has no effect without adapt-mesh.")
     if comm is None and launched_processes() > 1:
         warnings.append("Each launched process solved alone. Pass comm=MPI.COMM_WORLD to share one solve.")
     return Summary(
@@ -165,7 +181,7 @@ def _summary(bench: Workbench, answer: Answer, backend: Backend, comm: Any, star
         residual=answer.residual,
         iterations=monitor.iterations,
         history=tuple(Step(*step) for step in history),
-        options=bench.options.as_dict() | {"tol": bench.goal.bound and float(bench.goal.bound)},
+        options=options.as_dict() | {"tol": bench.goal.bound and float(bench.goal.bound)},
         backend=backend.name,
         processes=group.size,
         working_rank=answer.working_rank,
@@ -176,6 +192,7 @@ def _summary(bench: Workbench, answer: Answer, backend: Backend, comm: Any, star
         peak_memory_bytes=peak_memory(group),
         notes=(*bench.parts.notes, *answer.notes),
         warnings=tuple(warnings),
-        accuracy=bench.goal.accuracy,
+        accuracy=options.accuracy or bench.goal.accuracy,
+        error_measure="energy" if options.adapt_mesh and not bench.parts.outputs else "statistics",
         errors=answer.errors,
     )

@@ -30,6 +30,9 @@ class Options:
         petsc_options: such as "-pc_type hypre".
         accuracy: the largest error of any mean or standard deviation, as a share of that standard
             deviation. The solver then chooses the basis, the rank and a field's modes.
+        adapt_mesh: refine the mesh too, until the quantities are within `accuracy` (1% by default) of the
+            PDE's own. With no quantity, `accuracy` then bounds the relative error in the energy norm.
+        max_nodes: the most nodes of an adapted mesh; by default 500,000 in 2D and 150,000 in 3D.
 
     Example:
         >>> solve(problem, Options(accuracy=1e-3, max_rank=200))
@@ -44,6 +47,8 @@ class Options:
     backend: str = "auto"
     petsc_options: str = ""
     accuracy: float | None = None
+    adapt_mesh: bool = False
+    max_nodes: int | None = None
 
     def __post_init__(self) -> None:
         if self.has_tol:
@@ -53,9 +58,11 @@ class Options:
         for name, choices in (("method", METHODS), ("backend", BACKENDS)):
             if getattr(self, name) not in choices:
                 raise InputError(f"{name} must be one of {', '.join(choices)}, not {getattr(self, name)!r}.")
-        for name in ("coarse_level", "restart", "max_rank", "max_iterations"):
+        for name in ("coarse_level", "restart", "max_rank", "max_iterations", "max_nodes"):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, whole_number(name.replace("_", "-"), getattr(self, name), 1))
+        if not isinstance(self.adapt_mesh, bool):
+            raise InputError(f"adapt-mesh must be true or false, not {self.adapt_mesh!r}.")
         if not isinstance(self.petsc_options, str):
             raise InputError("petsc-options must be one string, such as '-pc_type hypre'.")
 

@@ -13,6 +13,7 @@ LAYERS = [
     "solution",
     "output",
     "storage",
+    "mesh_adaptivity",
     "adaptivity",
     "results",
     "solvers",

@@ -46,6 +46,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--terms", type=int, metavar="M", help="KL terms (default: enough for 95%% of the variance)")
     add = parser.add_argument_group("the solver (these override a problem file)").add_argument
     add("--accuracy", type=_number, metavar="A", help="error of means and spreads, relative to the spread")
+    add("--adapt-mesh", action=argparse.BooleanOptionalAction, help="refine the mesh too, to that accuracy")
+    add("--max-nodes", type=int, metavar="N", help="limit on the nodes of an adapted mesh")
     add("--degree", type=int, metavar="P", help="total degree of the chaos (default 3)")
     add("--tol", type=_number, help="bound on the true relative residual (default 1e-5)")
     add("--method", choices=METHODS, help="default multilevel")

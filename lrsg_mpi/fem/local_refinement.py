@@ -12,12 +12,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from lrsg_mpi.arrays import Array
-from lrsg_mpi.fem.elements import ELEMENTS, Element
+from lrsg_mpi.fem.elements import ELEMENTS, Element, of_order
 from lrsg_mpi.fem.grid import Grid
 from lrsg_mpi.fem.inverse_map import cells_around
-from lrsg_mpi.fem.lattice import corners_of
+from lrsg_mpi.fem.lattice import corners_of, fill_lattices
 from lrsg_mpi.fem.refinement import refined
-from lrsg_mpi.fem.topology import first_equal
+from lrsg_mpi.fem.topology import first_equal, numbered_blocks
 from lrsg_mpi.fem.transfer import (
     Brood,
     NamedParts,
@@ -31,6 +31,8 @@ from lrsg_mpi.fem.transfer import (
 # Of the least height of a node's cells. It breaks ties between equal edges, and parts a slit's sides.
 _JITTER = 1e-4
 _FINEST = 2**12  # new corners lie on this binary lattice of their parent; rounding to it makes them exact
+# The nodes of a quadrilateral's two triangles, for each of its diagonals.
+_HALVES = np.array([[[0, 1, 2, 4, 5, 8], [0, 2, 3, 8, 6, 7]], [[0, 1, 3, 4, 8, 7], [1, 2, 3, 5, 6, 8]]])
 
 
 @dataclass
@@ -67,6 +69,35 @@ def locally_refined(grid: Grid, marked: Array) -> Transfer:
     interpolation = through_parents([brood], straight)
     fine = parts.grid(mapped_points(interpolation, grid.points), cells, children.parents)
     return Transfer(fine, children.parents, lambda: interpolation)
+
+
+def cut_into_triangles(grid: Grid) -> Transfer:
+    """A plane mesh with each quadrilateral cut along its shorter diagonal. It has the same nodes."""
+    pieces, parents = [], []
+    for name, block, first in numbered_blocks(grid.cells):
+        numbers = np.arange(first, first + len(block))
+        pieces.append(block if ELEMENTS[name].is_simplex else _halved(grid.points, block))
+        parents.append(np.repeat(numbers, len(pieces[-1]) // len(block)))
+    cells, origins = {str(of_order("triangle", grid.order)): np.concatenate(pieces)}, np.concatenate(parents)
+    parts = NamedParts(grid)
+    # A node list may span whole cells, which have become two.
+    parts.split(
+        {"triangle": _halved(grid.points, rows)} if kind == "quad" else {kind: rows}
+        for kind, rows in parts.blocks
+    )
+    if grid.order == 2:
+        filled, _ = fill_lattices(len(grid.points), parts.blocks, [*cells.items(), *_stray(grid)])
+        parts.blocks = [
+            (str(of_order(kind, 2)), rows) for (kind, _), rows in zip(parts.blocks, filled, strict=True)
+        ]
+    return Transfer(parts.grid(grid.points, cells, origins), origins, unchanged(grid).build_interpolation)
+
+
+def _halved(points: Array, quads: Array) -> Array:
+    diagonals = np.linalg.norm(points[quads[:, :2]] - points[quads[:, 2:4]], axis=2)
+    size = 3 if quads.shape[1] == 4 else 6
+    halves = _HALVES[1 * (diagonals[:, 1] < 0.999 * diagonals[:, 0]), :, :size]
+    return np.take_along_axis(quads[:, None], halves, axis=2).reshape(-1, size)
 
 
 def _stray(grid: Grid) -> list[tuple[str, Array]]:

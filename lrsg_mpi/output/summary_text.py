@@ -136,7 +136,8 @@ def _errors(summary: dict[str, Any]) -> str:
     causes = {cause: errors[cause] for cause in _CAUSES if errors[cause] is not None}
     # Where the user fixed the number of modes, those left out are not part of the model.
     left_out = causes.pop("field") if causes.get("field", 0) > total else None
-    text = f"estimated at {_share(total)} of the standard deviation"
+    measure = "in the energy norm" if summary["error_measure"] == "energy" else "of the standard deviation"
+    text = f"estimated at {_share(total)} {measure}"
     if summary["accuracy"] is not None:
         text += f" (asked: {_share(summary['accuracy'])})"
     if total and causes:

@@ -39,3 +39,4 @@ class Summary:
     warnings: tuple[str, ...]
     accuracy: float | None = None  # what was asked
     errors: Errors = field(default_factory=Errors)
+    error_measure: str = "statistics"  # or "energy", where the mesh was adapted for no quantity

@@ -5,18 +5,21 @@ import os
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from lrsg_mpi.adaptivity.answer import Answer, find_answer
 from lrsg_mpi.adaptivity.workbench import Workbench
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.backends.group import Group
 from lrsg_mpi.checks import positive_number
 from lrsg_mpi.errors import InputError, Interrupted
 from lrsg_mpi.linalg.lowrank import LowRank
+from lrsg_mpi.mesh_adaptivity.history import History, Keeper
+from lrsg_mpi.mesh_adaptivity.readings import Estimate, Reading
 from lrsg_mpi.problems.fingerprints import fingerprints_match
 from lrsg_mpi.stochastic.chaos import Chaos
 from lrsg_mpi.stochastic.index_sets import basis_size, find
@@ -66,6 +69,18 @@ def _verified(file: Any, name: str) -> Any:
     return file[name]
 
 
+def _write_meshes(file: Any, meshes: History) -> None:
+    """The marks rebuild the mesh from the user's, with its regions and data."""
+    marks = np.concatenate([np.empty(0), *meshes.marks])[:, None]
+    file["mesh/marks"] = marks
+    file["mesh/marks"].attrs["crc32"] = hdf.checksum(marks)
+    estimates = {name: asdict(estimate) for name, estimate in meshes.estimates.items()}
+    passes = [len(marked) for marked in meshes.marks]
+    hdf.write_json(
+        file, "mesh/state", {"passes": passes, "accuracy": meshes.accuracy, "estimates": estimates}
+    )
+
+
 @dataclass(frozen=True)
 class _Head:
     """All of a checkpoint but Y."""
@@ -81,7 +96,11 @@ class _Head:
 class Checkpoint:
     """The checkpoint file of the solve on `bench`. `interval` is in seconds. All here is collective."""
 
-    def __init__(self, path: PathLike, bench: Workbench, interval: float | None = None) -> None:
+    def __init__(
+        self, path: PathLike, bench: Workbench, interval: float | None = None, meshes: History | None = None
+    ) -> None:
+        """`meshes` led to the bench's mesh, if that is adapted."""
+        self._meshes = meshes or History()
         if interval is not None:
             interval = positive_number("checkpoint-interval", interval, or_zero=True)
         self.path, self.bench, self.group, self.interval = os.fspath(path), bench, bench.group, interval
@@ -150,6 +169,11 @@ class Checkpoint:
                 if has_y != ("Y" in file) or history.shape[1] != 3:
                     raise ValueError("its parts do not fit together")
                 rows, rank = _verified(file, "Y").shape if has_y else (self._rows, z.shape[1])
+                if "mesh" in file and len(file["mesh/marks"]) and not self.bench.options.adapt_mesh:
+                    raise InputError(
+                        f"{self.path} was written with adapt-mesh. Keep that setting to resume. Otherwise: "
+                        f"{_START_AFRESH.lower()}"
+                    )
                 if rows != self._rows or (
                     is_identified and not fingerprints_match(run["problem"], self._identity)
                 ):
@@ -189,6 +213,8 @@ class Checkpoint:
             run = {name: getattr(bench.options, name) for name in ("method", "coarse_level", "max_rank")}
             modes = bench.parts.truncation and bench.parts.truncation.modes
             hdf.write_json(file, "run", run | {"problem": self._identity, "modes": modes})
+            if self._meshes.accuracy is not None:
+                _write_meshes(file, self._meshes)
             file.attrs["y_is_zero"] = int(not has_y)
             matrices = {"Z": factors.z, "history": np.reshape(bench.monitor.history, (-1, 3)).astype(float)}
             for name, matrix in (
@@ -230,3 +256,44 @@ class Checkpoint:
                 yield
             finally:
                 monitor.on_step = previous
+
+
+class CheckpointKeeper(Keeper):
+    """Keeps the solve on each mesh in the file `path`. `interval` is in seconds. All here is collective."""
+
+    def __init__(self, path: PathLike, group: Group, interval: float | None) -> None:
+        self._path, self._group, self._interval = os.fspath(path), group, interval
+
+    def history(self) -> History:
+        """That in the file, if there is one."""
+        marks: list[Array] = []
+
+        def read() -> list[Any] | None:
+            if not os.path.exists(self._path):
+                return None
+            with hdf.reading(self._path, KIND, FORMAT_VERSION) as file:
+                if "mesh" not in file:
+                    return None
+                state, cells = hdf.read_json(file, "mesh/state"), _verified(file, "mesh/marks")[()].ravel()
+                marks.extend(np.split(cells.astype(np.int64), np.cumsum(state["passes"], dtype=int))[:-1])
+                return [state["estimates"], state["accuracy"]]
+
+        stored, accuracy = self._group.from_root(read) or ({}, None)
+        estimates = {n: Estimate(**e | {"reading": Reading(**e["reading"])}) for n, e in stored.items()}
+        return History(marks, estimates, accuracy)
+
+    def answer(self, bench: Workbench, start: LowRank | None, history: History) -> Answer:
+        """Solve from `start`, or else from the file."""
+        checkpoint = Checkpoint(self._path, bench, self._interval, history)
+        start = start or checkpoint.load()
+        with checkpoint.watching():
+            return find_answer(bench, start, checkpoint.save)
+
+    def pause(self) -> None:
+        """Raise `Interrupted` after a stop signal."""
+        with catching_signals() as caught:
+            if number := int(self._group.max(caught.number)):
+                raise Interrupted(
+                    f"Stopped by {caught.cause(number)} while estimating the mesh's error. The same command "
+                    f"resumes from {self._path}."
+                )

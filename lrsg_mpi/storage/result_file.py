@@ -137,7 +137,11 @@ def _read_summary(file: Any) -> tuple[Summary, int | None]:
         "notes": tuple(stored["notes"]),
         "warnings": tuple(stored["warnings"]),
     }
-    stored = {"accuracy": None} | stored | {"errors": Errors(**stored.get("errors", {}))}
+    stored = (
+        {"accuracy": None, "error_measure": "statistics"}
+        | stored
+        | {"errors": Errors(**stored.get("errors", {}))}
+    )
     summary = Summary(**{field.name: stored[field.name] for field in fields(Summary)})
     tol = summary.options["tol"]
     require(tol is None or 0 < tol < 1, "its tolerance is out of range")

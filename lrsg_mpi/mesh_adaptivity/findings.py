@@ -1,0 +1,97 @@
+"""All that is known of one solution's errors against the PDE's own."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lrsg_mpi.adaptivity.answer import Answer
+from lrsg_mpi.adaptivity.workbench import Workbench
+from lrsg_mpi.arrays import Array
+from lrsg_mpi.mesh_adaptivity.comparison import Comparison, compared
+from lrsg_mpi.mesh_adaptivity.energy import EnergyNorm, energy_survey, stochastic_errors
+from lrsg_mpi.mesh_adaptivity.nodal_rows import fetched
+from lrsg_mpi.mesh_adaptivity.quantity_errors import quantity_survey
+from lrsg_mpi.mesh_adaptivity.readings import ENERGY, Estimate
+from lrsg_mpi.results.error_model import Errors
+from lrsg_mpi.results.statistics import moments
+
+_NODAL_FACTOR = 2.0  # from the two meshes' difference at a node to the error there
+
+
+@dataclass(frozen=True)
+class Findings:
+    """The targets are the quantities, or else the energy norm."""
+
+    bench: Workbench
+    answer: Answer
+    estimates: dict[str, Estimate]  # of the mesh's error, by target
+    indicators: dict[str, Array]  # as in a `Survey`
+    nodal: Array  # the mesh's part of `ErrorModel.nodal`
+    others: Errors  # from all causes but the mesh, in the targets' measure
+
+    @property
+    def is_energy(self) -> bool:
+        """Whether the errors are relative ones in the energy norm."""
+        return ENERGY in self.estimates
+
+    @property
+    def mesh(self) -> float:
+        """The largest error of a target."""
+        return max((estimate.relative for estimate in self.estimates.values()), default=0.0)
+
+    @property
+    def field(self) -> float:
+        """The error of the statistics from the modes left out, unless the user fixed their number."""
+        truncation = self.bench.parts.truncation
+        return (self.others.field or 0.0) if truncation and not truncation.is_fixed else 0.0
+
+    def total(self, mesh: float) -> float:
+        """With this error from the mesh. In energy, the causes are orthogonal."""
+        others = self.others.total or 0.0
+        return math.hypot(mesh, others) if self.is_energy else mesh + others
+
+
+def examine(
+    bench: Workbench,
+    answer: Answer,
+    earlier: Mapping[str, Estimate],
+    earlier_mean: Array | None,
+    pause: Callable[[], None],
+) -> Findings:
+    """`earlier` and `earlier_mean`, at this mesh's local nodes, are from the mesh before. Collective."""
+    assert answer.error_model is not None
+    others, gain = answer.errors, 0.0
+    with compared(bench, answer.factors, pause) as comparison:
+        norm = EnergyNorm(comparison.fine.setting, comparison.fine.bench.parts.nodes)
+        survey = energy_survey(comparison, norm)
+        energy = survey.readings[ENERGY].scale
+        if bench.parts.outputs:
+            noise = {name: own.mean + own.std for name, own in answer.error_model.quantities.items()}
+            survey = quantity_survey(comparison, energy, noise)
+        else:
+            norm, whole = EnergyNorm(comparison.coarse.setting, bench.parts.nodes), comparison.coarse.whole
+            parts = stochastic_errors(bench, norm, answer.factors, answer.error_model.nodal[:, 2])
+            solver, chaos = (error / energy for error in parts)
+            others = replace(others, solver=solver, chaos=chaos, total=math.hypot(solver, chaos))
+            gain = 0.0 if earlier_mean is None else norm((whole.y @ whole.z[0] - earlier_mean)[:, None])
+        nodal = nodal_errors(comparison)
+    estimates = {
+        name: earlier[name].then(name, reading, gain) if name in earlier else Estimate.first(name, reading)
+        for name, reading in survey.readings.items()
+    }
+    return Findings(bench, answer, estimates, survey.indicators, nodal, others)
+
+
+def nodal_errors(comparison: Comparison) -> Array:
+    """Of the mean, of the standard deviation and of realisations, at the local coarse nodes. Collective."""
+    carried, fine = comparison.carried, comparison.fine
+    (old_mean, old_variance), (mean, variance) = (moments(x.y, x.z) for x in (carried, fine.whole))
+    changes = [
+        mean - old_mean,
+        np.sqrt(variance) - np.sqrt(old_variance),
+        np.linalg.norm(comparison.difference, axis=1),
+    ]
+    rows = _NODAL_FACTOR * np.abs(np.column_stack(changes))
+    return fetched(comparison.group, fine.bench.parts.nodes, rows, comparison.coarse.bench.parts.nodes)

@@ -1,0 +1,179 @@
+"""Each quantity on the two meshes, and the cells that cause the difference.
+
+The cells' shares are dual-weighted residuals (Becker and Rannacher, 2001): the coarse solution's residual on
+the fine mesh, times what the coarse mesh lacks of the quantity's adjoint.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from lrsg_mpi.arrays import Array
+from lrsg_mpi.linalg.lowrank import LowRank
+from lrsg_mpi.linalg.tensor import residual_tensor
+from lrsg_mpi.mesh_adaptivity.adjoints import adjoint_solutions
+from lrsg_mpi.mesh_adaptivity.comparison import Comparison, Level
+from lrsg_mpi.mesh_adaptivity.nodal_rows import on_root
+from lrsg_mpi.mesh_adaptivity.peaks import Peak, peak_of
+from lrsg_mpi.mesh_adaptivity.readings import Reading, Survey
+from lrsg_mpi.problems.discretisation import ExtremeOutput, FormulaOutput, LinearOutput
+from lrsg_mpi.problems.model import Form
+from lrsg_mpi.results.error_model import NOISE, ROUNDING_FLOOR
+from lrsg_mpi.results.outputs import quantities_of
+from lrsg_mpi.results.quantity import Quantity
+from lrsg_mpi.results.responses import formula_values
+from lrsg_mpi.stochastic.chaos import Variable
+
+_UNCANCELLED = 0.1  # the share of the local errors' gross sum that is counted even where they cancel
+_NO_SPREAD = 1e-6  # of a quantity's variation over the domain
+_FLOOR = 1e-2  # the share of the variation that then takes the place of the standard deviation
+_CANCELLATION = 1e-2  # a formula whose terms cancel, as in a balance, counts this share of their scales
+
+
+@dataclass(frozen=True)
+class _Causes:
+    """Of the errors of one quantity's mean and standard deviation."""
+
+    cells: Array  # on rank 0
+    gross: Array  # the two sums over all cells
+    variation: float  # of such a quantity over the domain
+
+
+def quantity_survey(comparison: Comparison, energy: float, noise: Mapping[str, float]) -> Survey:
+    """`energy` is the solution's norm, and `noise` each quantity's error from other causes. Collective."""
+    group, parts = comparison.group, comparison.fine.bench.parts
+    coarse, fine = _quantities(comparison.coarse), _quantities(comparison.fine)
+    causes = _causes(comparison, fine, energy)
+    readings: dict[str, Reading] = {}
+    indicators = {name: own.cells for name, own in causes.items()}
+    for name, output in parts.outputs.items():
+        values, finer = (np.array([level[name].mean(), level[name].std()]) for level in (coarse, fine))
+        if not np.isfinite([values, finer]).all():  # the summary warns of such an expression
+            continue
+        spread, size = max(values[1], finer[1]), abs(finer[0])
+        if isinstance(output, FormulaOutput):
+            slopes = _slopes(output, readings, parts.variables)
+            gross = np.full(2, sum(slope * readings[other].gross for other, slope in slopes.items()))
+            doubts = np.abs(finer - values)
+            least = _CANCELLATION * sum(slope * readings[other].scale for other, slope in slopes.items())
+            scale = max(finer[1], least, ROUNDING_FLOOR * size)
+            indicators[name] = sum(
+                (slope * indicators[other] for other, slope in slopes.items()), np.zeros(1)
+            )
+        else:
+            gross, variation = causes[name].gross, causes[name].variation
+            doubts = np.maximum(np.abs(finer - values), _UNCANCELLED * gross)
+            has_spread = spread > max(_NO_SPREAD * variation, NOISE * size)
+            scale = (
+                max(finer[1], spread / 2) if has_spread else max(_FLOOR * variation, ROUNDING_FLOOR * size)
+            )
+        unsure = max(noise.get(name, 0.0), _NO_SPREAD * scale, NOISE * size)
+        numbers = [values, finer - values, doubts, max(*gross, *doubts), unsure, max(scale, 1e-150)]
+        readings[name] = Reading(*group.from_root(lambda n=numbers: [np.asarray(x).tolist() for x in n]))  # type: ignore[misc]
+    return Survey(readings, indicators if group.is_root else {})
+
+
+def _quantities(level: Level) -> dict[str, Quantity]:
+    return quantities_of(level.bench.parts.outputs, level.whole, level.bench.chaos, level.bench.group)
+
+
+def _slopes(
+    formula: FormulaOutput, operands: Mapping[str, Reading], variables: tuple[Variable, ...]
+) -> dict[str, float]:
+    """By how much the formula moves with each quantity before it."""
+    means = {variable.name: np.array([variable.distribution.expectation]) for variable in variables}
+    means |= {name: np.array(reading.values[:1]) for name, reading in operands.items()}
+    middle, slopes = formula_values(formula.text, means, 1), {}
+    for name, reading in operands.items():
+        moved = formula_values(formula.text, means | {name: means[name] + reading.scale}, 1)
+        slopes[name] = float(np.nan_to_num(np.abs(moved - middle), posinf=0)[0]) / reading.scale
+    return slopes
+
+
+def _causes(comparison: Comparison, quantities: Mapping[str, Quantity], energy: float) -> dict[str, _Causes]:
+    """For the quantities that are no formulas."""
+    group, bench, carried = comparison.group, comparison.fine.bench, comparison.carried
+    parts, laws = bench.parts, [variable.distribution for variable in bench.parts.variables]
+    peaks: dict[str, Peak] = {}
+    weights: dict[str, Array] = {}
+    for name, output in parts.outputs.items():
+        if isinstance(output, LinearOutput):
+            weights[name] = output.weights.columns @ [f.expectation(laws) for f in output.weights.factors]
+        elif isinstance(output, ExtremeOutput):
+            peaks[name] = peak_of(comparison, name)
+            weights[name] = peaks[name].chances
+    if not weights:
+        return {}
+    adjoints = adjoint_solutions(bench, np.column_stack([*weights.values()])[: parts.rows])
+    residual = residual_tensor(bench.operator, LowRank(carried.y[: parts.rows], carried.z))
+    mean, difference = carried.y @ carried.z[0], comparison.difference
+    extent = sum(group.max(side.max(initial=-np.inf)) for side in (mean, -mean))
+    terms = {term.output: term for term in comparison.fine.setting.terms if term.form == Form.OUTFLOW}
+    points = {term.output for term in comparison.fine.setting.terms if term.form == Form.POINT_LOAD}
+
+    found = {}
+    for (name, own), adjoint in zip(weights.items(), adjoints.T, strict=True):
+        directions = carried.z.T @ _directions(quantities[name])
+        nodal = np.zeros((len(own), 5))
+        nodal[: parts.rows, 0], nodal[: parts.rows, 1:3] = (
+            adjoint,
+            residual.times(carried.z @ directions)[: parts.rows],
+        )
+        if name in peaks:
+            nodal[:, 3:] = peaks[name].gaps[:, None]
+        elif name in points:  # a layer may lie between the point and the nearest nodes
+            nodal[:, 3:] = (
+                np.abs(difference @ directions) * (own != 0)[:, None] / group.total(np.count_nonzero(own))
+            )
+        nodal = on_root(group, parts.nodes, nodal, parts.n_x)
+        cells, variation = np.zeros((0, 2)), extent * group.total(np.abs(own).sum())
+        with group.together():
+            if group.is_root:
+                if name in terms:
+                    _lift(
+                        comparison, nodal[:, 0], terms[name].patches[0].nodes, terms[name].patches[0].weights
+                    )
+                cells = _weighted_residuals(comparison, nodal[:, 0], nodal[:, 1:3], nodal[:, 3:])
+        if name in terms:  # all that flows through the domain
+            variation = max(energy**2 / (extent or np.inf), abs(quantities[name].mean()))
+        found[name] = _Causes(cells.sum(axis=1), group.sum(cells.sum(axis=0)), variation)
+    return found
+
+
+def _directions(quantity: Quantity) -> Array:
+    """The expansions along which a change moves the mean, and the standard deviation: (n_xi, 2)."""
+    directions = np.zeros((len(quantity.coefficients), 2))
+    directions[0, 0] = 1
+    directions[1:, 1] = quantity.coefficients[1:] / (np.linalg.norm(quantity.coefficients[1:]) or 1.0)
+    return np.nan_to_num(directions)
+
+
+def _surplus(comparison: Comparison, values: Array) -> Array:
+    """What the coarse mesh lacks of a function at all fine nodes."""
+    assert comparison.transfer is not None
+    interpolation = comparison.transfer.interpolation
+    return values - interpolation @ values[: interpolation.shape[1]]
+
+
+def _lift(comparison: Comparison, adjoint: Array, wall: Array, shares: Array) -> None:
+    """An outflow's adjoint goes on smoothly to its shares at the wall's fixed nodes."""
+    lifting = np.zeros(len(adjoint))
+    lifting[wall] = shares
+    if comparison.fine.problem.model.is_lognormal:  # there it is of the size of the field's exponential
+        step = _surplus(comparison, lifting)
+        lifting *= -(step @ _surplus(comparison, adjoint)) / (step @ step or 1.0)
+    adjoint += lifting
+
+
+def _weighted_residuals(comparison: Comparison, adjoint: Array, residuals: Array, others: Array) -> Array:
+    """(coarse cells, 2), from values at all fine nodes. `others` are errors that no residual shows."""
+    assert comparison.transfer is not None
+    interpolation = comparison.transfer.interpolation
+    shares = np.abs(residuals * _surplus(comparison, adjoint)[:, None]) + others
+    # Quadrature, boundary data and streamline diffusion leave a residual for the coarse test functions too.
+    coarse = interpolation.shape[1]
+    is_free = np.zeros(coarse, dtype=bool)
+    is_free[residuals[:coarse].any(axis=1)] = True
+    shares[:coarse] += np.abs((interpolation.T @ residuals) * (adjoint[:coarse] * is_free)[:, None])
+    return np.column_stack([comparison.by_coarse_cell(column) for column in shares.T])
