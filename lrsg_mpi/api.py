@@ -123,6 +123,7 @@ def solve(
             chaos=bench.chaos,
             terms=bench.operator.terms - 1,
             outputs=bench.parts.outputs,
+            block_size=bench.parts.near_null.block_size if bench.parts.near_null else 1,
             summary=_summary(bench, answer, options, comm, started),
             error_model=answer.error_model,
             record=partial(copy(bench.problem).record, group),  # as it is now, should it be solved again
