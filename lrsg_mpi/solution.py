@@ -1,7 +1,9 @@
 """What `solve` and `load` return: the factors, how they were found, and the statistics that follow."""
 
+import time
 import warnings
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -65,8 +67,12 @@ class Solution:
         block_size: int = 1,
     ) -> None:
         """Not for users. Collective. `terms` is needed only without a chaos."""
-        accuracy = summary.accuracy or DEFAULT_AIM
+        accuracy, started = summary.accuracy or DEFAULT_AIM, time.perf_counter()
         quantities = quantities_of(outputs, LowRank(y, z), chaos, group, error_model, accuracy)
+        if any(quantity.sampled for quantity in quantities.values()):
+            spent = group.max(time.perf_counter() - started)
+            added = {"sampling": spent, "total": summary.seconds["total"] + spent}
+            summary = replace(summary, seconds=summary.seconds | added)
         result = Result(
             rows=NodalRows(np.asarray(nodes, dtype=np.int64), y, error_model.nodal if error_model else None),
             z=z,

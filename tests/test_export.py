@@ -3,15 +3,18 @@
 import meshio
 import numpy as np
 import pytest
-from mesh_support import unit_mesh
+from mesh_support import FIRST_ORDER, SECOND_ORDER, unit_arrays, unit_mesh
 from numpy.testing import assert_allclose, assert_array_equal
 from result_support import MESHES, linear_solution, solution_of
-from vtkmodules.util.numpy_support import vtk_to_numpy
+from vtkmodules.util.numpy_support import numpy_to_vtk, vtk_to_numpy
+from vtkmodules.vtkCommonCore import vtkPoints
+from vtkmodules.vtkCommonDataModel import vtkPolyData
+from vtkmodules.vtkFiltersCore import vtkProbeFilter
 from vtkmodules.vtkFiltersVerdict import vtkCellSizeFilter
 from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
 from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
-from lrsg_mpi import InputError, Mesh
+from lrsg_mpi import Diffusion, InputError, Mesh, solve
 from lrsg_mpi.cli.main import main
 from lrsg_mpi.output import sections
 from lrsg_mpi.problems.mesh import grid_of
@@ -72,7 +75,7 @@ def test_vtk_and_meshio_read_every_element(tmp_path, kind, suffix):
     assert cell_sizes(grid, points.shape[1]).sum() == pytest.approx(np.ptp(points, axis=0).prod())
     for found in (arrays, meshio.read(path).point_data):
         assert_allclose(found["mean"].ravel(), points[:, 0])
-    section = sections.middle_cut(points, cells) if points.shape[1] == 3 else sections.whole(cells)
+    section = sections.middle_cut(points, cells) if points.shape[1] == 3 else sections.whole(points, cells)
     corners = np.column_stack([section.values(points[:, axis]) for axis in section.axes])[section.triangles]
     area = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])).sum() / 2
     assert area == pytest.approx(np.ptp(points, axis=0)[:2].prod(), rel=1e-5)
@@ -114,3 +117,63 @@ def test_what_cannot_be_exported_writes_nothing(tmp_path):
         with pytest.raises(InputError, match=message):
             solution.export(tmp_path / name, fields=fields)
     assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
+
+
+@pytest.mark.parametrize("suffix", FORMATS)
+@pytest.mark.parametrize("kind", FIRST_ORDER + SECOND_ORDER)
+def test_vtk_interpolates_the_field_at_the_order_of_its_cells(tmp_path, kind, suffix):
+    def field(at):
+        return at[:, 0] - 2 * at[:, -1] + (kind in SECOND_ORDER) * (at[:, 0] ** 2 + 3 * at[:, 1] * at[:, -1])
+
+    points, cells = unit_arrays(kind)
+    record, dim = Record("system", {}, {}, points, dict(cells)), points.shape[1]
+    solution_of(field(points)[:, None], [[1]], None, record=record).export(tmp_path / f"out.{suffix}")
+    targets = np.random.default_rng(0).uniform(0.05, 0.95, (30, dim))
+    places, probe = vtkPolyData(), vtkProbeFilter()
+    places.SetPoints(vtkPoints())
+    places.GetPoints().SetData(numpy_to_vtk(np.pad(targets, ((0, 0), (0, 3 - dim))), deep=True))
+    probe.SetInputData(places)
+    probe.SetSourceData(read_back(tmp_path / f"out.{suffix}")[0])
+    probe.Update()
+    assert_allclose(
+        vtk_to_numpy(probe.GetOutput().GetPointData().GetArray("mean")), field(targets), atol=1e-4
+    )
+
+
+@pytest.mark.parametrize("suffix", FORMATS)
+def test_the_flux_and_the_inputs_are_exported(tmp_path, monkeypatch, suffix):
+    monkeypatch.chdir(tmp_path)
+    solution = solve(Diffusion(level=2, terms=3, sigma=0.1))
+    solution.save("out.h5")
+    assert main(["export", "out.h5", f"out.{suffix}", "--samples", "1", "--modes", "2"]) == 0
+    (row,) = solution.sample_parameters(1)
+    for arrays in (read_back(tmp_path / f"out.{suffix}")[1], meshio.read(f"out.{suffix}").point_data):
+        assert_allclose(arrays["flux_mean"], np.pad(solution.flux_mean(), ((0, 0), (0, 1))))
+        assert_allclose(arrays["flux_std"][:, :2], solution.flux_std())
+        assert_allclose(arrays["flux_1"][:, :2], solution.evaluate_flux(row))
+        assert_allclose(arrays["coefficient_1"].ravel(), solution.evaluate_coefficient(row))
+        assert_allclose(arrays["mode_2"].ravel(), solution.field_modes()[:, 1])
+        assert not {"mode_3", "sobol_total_xi3"} & arrays.keys()
+    tensor = np.arange(100).reshape(25, 2, 2)
+    solution.export(f"own.{suffix}", fields={"tensor": tensor}, flux=False)
+    arrays = read_back(tmp_path / f"own.{suffix}")[1]
+    assert_array_equal(arrays["tensor"].reshape(25, 3, 3)[:, :2, :2], tensor)
+    assert "flux_mean" not in arrays
+
+
+@pytest.mark.parametrize("suffix", FORMATS)
+@pytest.mark.parametrize("components", [2, 4])
+def test_the_components_of_a_system_stay_together(tmp_path, suffix, components):
+    points, cells = unit_arrays("quad", 1)
+    record = Record("system", {"components": components}, {}, points, dict(cells))
+    rows = np.arange(4.0 * components)
+    solution_of(rows[:, None], [[1]], None, record=record).export(tmp_path / f"out.{suffix}")
+    for arrays in (
+        read_back(tmp_path / f"out.{suffix}")[1],
+        meshio.read(tmp_path / f"out.{suffix}").point_data,
+    ):
+        mean = (
+            arrays["mean"] if "mean" in arrays else np.column_stack([arrays[f"mean:{k}"] for k in range(4)])
+        )
+        assert mean.shape == (4, max(components, 3))
+        assert_array_equal(mean[:, :components].ravel(), rows)

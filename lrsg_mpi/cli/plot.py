@@ -1,18 +1,36 @@
-"""Draw fields, convergence, singular values, Sobol indices and densities."""
+"""Draw fields, densities, Sobol indices, the random inputs and the convergence."""
 
 import math
+import warnings
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from lrsg_mpi.backends.group import Group
+from lrsg_mpi.checks import finite_number
 from lrsg_mpi.cli import result_commands as common
 from lrsg_mpi.errors import InputError
 
 if TYPE_CHECKING:
     from lrsg_mpi.results.result import Result
 
-PANELS = ("mean", "std", "density", "sobol", "history", "singular-values", "field-sobol")
+PANELS = (
+    "mean",
+    "std",
+    "density",
+    "sobol",
+    "line",
+    "flux",
+    "coefficient",
+    "modes",
+    "eigenvalues",
+    "history",
+    "singular-values",
+    "field-sobol",
+)
+_MEASURED = ("u", "length", "flux", "coefficient")
+_MISSING_LETTERS = "The font lacks some letters of the names. Set font.family in matplotlibrc."
 
 
 def _plane(text: str) -> tuple[int, float]:
@@ -23,6 +41,21 @@ def _plane(text: str) -> tuple[int, float]:
     except ValueError:
         pass
     raise ArgumentTypeError(f"{text!r} is not a plane. Write it like z=0.5")
+
+
+def _view(text: str) -> tuple[float, ...]:
+    with suppress(ArgumentTypeError):
+        angles = common.point(text)
+        if len(angles) == 2 and all(map(math.isfinite, angles)):
+            return angles
+    raise ArgumentTypeError(f"{text!r} is not a view. Write two angles in degrees, like -55,30")
+
+
+def _unit(text: str) -> tuple[str, str]:
+    subject, _, label = text.rpartition("=")
+    if subject and subject not in _MEASURED:
+        raise ArgumentTypeError(f"{subject!r} has no unit. Choose from {', '.join(_MEASURED)}")
+    return subject or "u", label
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -40,35 +73,81 @@ def configure(parser: ArgumentParser) -> None:
         metavar="z=0.5",
         help="a plane in 3D; may be repeated",
     )
-    common.add_sampling(parser, 1_000_000, "samples of the surrogate for a density (default 1000000)")
-    common.add_places(parser, "to draw, in place of the problem's first")
+    parser.add_argument(
+        "--view",
+        type=_view,
+        action="append",
+        default=[],
+        metavar="AZIMUTH,ELEVATION",
+        help="the surface in 3D, seen from these angles in degrees; may be repeated",
+    )
+    parser.add_argument(
+        "--line",
+        type=common.point,
+        nargs=2,
+        action="append",
+        default=[],
+        metavar="X,Y[,Z]",
+        help="a band of quantiles between two points; may be repeated",
+    )
+    for flag, side in (("--exceed", "above"), ("--below", "below")):
+        text = f"mark LIMIT and the probability {side} it on a density; may be repeated"
+        parser.add_argument(flag, type=float, action="append", default=[], metavar="LIMIT", help=text)
+    parser.add_argument(
+        "--unit",
+        type=_unit,
+        action="append",
+        default=[],
+        metavar="[OF=]LABEL",
+        help=f"the solution's unit, or that of {', '.join(_MEASURED[1:])}, as in length=m; may be repeated",
+    )
+    common.add_sampling(parser, 100_000, "samples of the surrogate for a density (default 100000)")
+    common.add_places(parser, "to draw, in place of the problem's own")
+
+
+def _kinds(result: "Result", args: Namespace) -> list[str]:
+    """Those asked for, and those that the other options need."""
+    kinds = args.show or [
+        *(["mean", "std"] if result.record.points is not None or args.slice or args.view else []),
+        *(["line"] if args.line else []),
+        *(["density", "sobol"] if result.variable_names else []),
+        "history",
+        "singular-values",
+    ]
+    needed = ["line"] * bool(args.line) + ["density"] * bool(args.exceed or args.below)
+    return kinds + [kind for kind in needed if kind not in kinds]
 
 
 def _plot(result: "Result", args: Namespace) -> None:
     if Path(args.output).suffix.lower() not in (".png", ".pdf", ".svg"):
         raise InputError(f"Cannot tell the format of {args.output}. End the name in .png, .pdf or .svg.")
     common.check_output(args.output, args)
-    from lrsg_mpi.output.plots import plot
+    from lrsg_mpi.output.distribution_charts import Limit
+    from lrsg_mpi.output.plots import Request, plot
 
-    kinds = args.show or [
-        *(["mean", "std"] if result.record.points is not None or args.slice else []),
-        *(["density", "sobol"] if result.variable_names else []),
-        "history",
-        "singular-values",
-    ]
-    quantities = common.named_quantities(result, args)
+    kinds, quantities = _kinds(result, args), common.named_quantities(result, args)
     if not quantities and {"density", "sobol"} & set(kinds):
-        quantities = common.default_quantities(result)[:1]
-    plot(
-        result,
-        args.output,
-        kinds,
+        quantities = common.default_quantities(result)
+    places = [getattr(place, "point", place) for place in args.places or []]
+    sides = (args.exceed, False), (args.below, True)
+    request = Request(
+        kinds=kinds,
         quantities=quantities,
+        points=[place for place in places if isinstance(place, tuple)],
         slices=args.slice,
+        views=args.view,
+        lines=args.line,
+        limits=[Limit(finite_number("A limit", value), below) for values, below in sides for value in values],
+        units=dict(args.unit),
         samples=args.samples,
         seed=args.seed,
-        force=args.force,
     )
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.filterwarnings("always", "Glyph")
+        plot(result, args.output, request, force=args.force)
+    messages = (_MISSING_LETTERS if "Glyph" in str(found.message) else found.message for found in caught)
+    for message in dict.fromkeys(map(str, messages)):
+        common.say(f"warning: {message}")
     common.say(f"Wrote {args.output}")
 
 

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from lrsg_mpi.results.quantity import Quantity
     from lrsg_mpi.results.result import Result
 
-_MOST_VARIABLES = 5
+_MOST_VARIABLES, _MOST_MODES = 5, 3
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -89,9 +89,18 @@ def _gather(result: "Result", args: Namespace) -> dict[str, Any]:
 def _influence_lines(report: dict[str, Any]) -> list[str]:
     from lrsg_mpi.output.summary_text import table
 
-    entries = report["influence"][:_MOST_VARIABLES]
-    if 1 < report["field_modes"] < len(report["variables"]):
-        entries = [*entries, {"name": "(the whole field)", **report["field_influence"]}]
+    entries, modes = report["influence"], set(report["variables"][: report["field_modes"]])
+    if 1 < len(modes) < len(entries):
+        # The field competes as a whole, so that its modes do not crowd out the other variables.
+        field = {"name": f"the field ({len(modes)} modes)", **report["field_influence"]}
+        leading = [entry | {"name": f"  {entry['name']}"} for entry in entries if entry["name"] in modes]
+        entries = [field, *(entry for entry in entries if entry["name"] not in modes)]
+        entries = sorted(entries, key=lambda entry: -entry["sobol_total"])[:_MOST_VARIABLES]
+        if field in entries:
+            after = entries.index(field) + 1
+            entries[after:after] = leading[:_MOST_MODES]
+    else:
+        entries = entries[:_MOST_VARIABLES]
     leaders = [
         [entry["name"], f"{entry['sobol_first']:.2%}", f"{entry['sobol_total']:.2%}"]
         for entry in entries

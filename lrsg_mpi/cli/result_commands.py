@@ -25,15 +25,19 @@ def say(text: str) -> None:
     print(printable(text), file=sys.stderr)
 
 
-def _point(text: str) -> "tuple[float, ...] | ComponentAt":
+def point(text: str) -> tuple[float, ...]:
+    try:
+        return tuple(float(part) for part in text.strip("()[] ").split(","))
+    except ValueError:
+        raise ArgumentTypeError(f"{text!r} is not a point. Write it like 0.5,0.25") from None
+
+
+def _place(text: str) -> "tuple[float, ...] | ComponentAt":
     from lrsg_mpi.results.result import ComponentAt
 
     coordinates, colon, component = text.partition(":")
-    try:
-        point = tuple(float(part) for part in coordinates.strip("()[] ").split(","))
-    except ValueError:
-        raise ArgumentTypeError(f"{text!r} is not a point. Write it like 0.5,0.25") from None
-    return ComponentAt(point, int(component) if component.isdecimal() else component) if colon else point
+    at = point(coordinates)
+    return ComponentAt(at, int(component) if component.isdecimal() else component) if colon else at
 
 
 def add_file(parser: ArgumentParser) -> None:
@@ -50,7 +54,7 @@ def add_places(parser: ArgumentParser, purpose: str) -> None:
     options = parser.add_argument_group(f"quantities {purpose} (each option may be repeated)")
     for flag, kind, metavar, text in (
         ("--quantity", str, "NAME", "a quantity of the problem"),
-        ("--point", _point, "X,Y[,Z]", "the solution at a point; X,Y:C for its component C"),
+        ("--point", _place, "X,Y[,Z]", "the solution at a point; X,Y:C for its component C"),
         ("--node", int, "N", "the solution at a node or row, counted from 0"),
     ):
         options.add_argument(flag, dest="places", action="append", type=kind, metavar=metavar, help=text)

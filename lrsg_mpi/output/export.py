@@ -130,8 +130,13 @@ def _xdmf(
     count = str(sum(map(len, cells.values())))
     element = xml.SubElement(grid, "Topology", TopologyType=topology, NumberOfElements=count)
     refer(element, "cells", joined.astype(np.int64))
-    for number, (name, values) in enumerate(fields.items()):
-        kind = _XDMF_KINDS.get(values.shape[1:], "Matrix")
+    attributes = {}
+    for name, values in fields.items():
+        # VTK misreads XDMF's matrices, so other numbers of components are written one by one.
+        is_known = values.shape[1:] in _XDMF_KINDS
+        attributes |= {name: values} if is_known else {f"{name}:{k}": part for k, part in enumerate(values.T)}
+    for number, (name, values) in enumerate(attributes.items()):
+        kind = _XDMF_KINDS[values.shape[1:]]
         element = xml.SubElement(grid, "Attribute", Name=name, AttributeType=kind, Center="Node")
         refer(element, f"field{number}", values)
     xml.indent(root)

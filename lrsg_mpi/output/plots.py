@@ -1,215 +1,263 @@
 """Pictures of a solution. They use no display and leave pyplot's global state alone."""
 
 import math
-import textwrap
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
 from pathlib import Path
 
 import matplotlib
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
-from matplotlib.tri import Triangulation
 
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.errors import InputError
-from lrsg_mpi.output import sections
-from lrsg_mpi.results import statistics
-from lrsg_mpi.results.parameters import require_chaos
+from lrsg_mpi.output import charts, sections
+from lrsg_mpi.output.distribution_charts import Limit, Line, draw_band, draw_density, limits_near
+from lrsg_mpi.output.field_maps import FieldLook, Scene, View, draw_field, shown_shape
+from lrsg_mpi.output.marks import Mark
+from lrsg_mpi.output.plot_style import RED, STYLE, Panel, plain
+from lrsg_mpi.output.surface_view import SurfaceView
+from lrsg_mpi.problems.model import Form, Model
+from lrsg_mpi.problems.nodal_coefficient import has_model, recorded_model
+from lrsg_mpi.results.model_fields import ModelFields
+from lrsg_mpi.results.parameters import draw, require_chaos
 from lrsg_mpi.results.quantity import Quantity
 from lrsg_mpi.results.result import Result
 from lrsg_mpi.storage.files import replacing
-from lrsg_mpi.text import PathLike, printable
+from lrsg_mpi.text import PathLike
 
-_BLUE, _PALE, _RED = "#1f5f9e", "#a9c9e8", "#b3261e"
-_MOST_BARS = 12
-_STYLE = {
-    "axes.titlesize": 11,
-    "axes.formatter.limits": (-3, 5),
-    "font.size": 9.5,
-    "legend.frameon": False,
-}
-
-Panel = Callable[[Axes], None]
+_VIEW = -55.0, 28.0  # azimuth and elevation
+_MODES, _REALISATIONS = 6, 3
+_MOST_BAR_CHARTS = 2  # more quantities share a table of Sobol indices
+_MOST_PANELS = 240
+_PANEL = 4.3, 3.1  # inches
+_MAP_WIDTH, _MAP_MARGIN = 3.0, 1.0
+_DPI, _MOST_PIXELS = 150, 16e6
 
 
-def _plain(text: str, width: int = 44) -> str:
-    """A user's text, which matplotlib must not take for a formula."""
-    return textwrap.fill(printable(text), width, max_lines=2, placeholder="...").replace("$", r"\$")
+@dataclass(frozen=True)
+class Request:
+    """What to draw."""
+
+    kinds: Sequence[str]
+    quantities: Sequence[Quantity]
+    points: Sequence[Sequence[float]]  # to mark, beside the problem's own
+    slices: Sequence[tuple[int, float]]
+    views: Sequence[Sequence[float]]
+    lines: Sequence[Sequence[Sequence[float]]]
+    limits: Sequence[Limit]
+    units: Mapping[str, str]  # of u, length, flux and coefficient
+    samples: int
+    seed: int
 
 
-def _chart(axes: Axes, title: str, x: str, y: str) -> None:
-    axes.set(title=title, xlabel=x, ylabel=y, axisbelow=True)
-    axes.spines[["top", "right"]].set_visible(False)
-    axes.grid(color="0.92")
+class _Panels:
+    def __init__(self, result: Result, request: Request) -> None:
+        self.result, self.request = result, request
 
+    @cached_property
+    def fields(self) -> ModelFields:
+        return ModelFields(self.result)
 
-def _field(
-    points: Array, section: sections.Section, field: Array, title: str, colours: str, axes: Axes
-) -> None:
-    x, y = (section.values(points[:, axis]) for axis in section.axes)
-    values = section.values(field)
-    low, high = values.min(), values.max()
-    constant = high - low <= 1e-12 * max(abs(low), abs(high))
-    if constant:
-        title, low, high = (
-            f"{title}: {low:.6g} everywhere",
-            low - (abs(low) or 1),
-            low + 1.1 * (abs(low) or 1),
+    @cached_property
+    def model(self) -> Model:
+        record = self.result.record
+        return recorded_model(record).model if has_model(record) else Model("", ())
+
+    @cached_property
+    def unit(self) -> str:
+        """Of u: as given, or else the one that all quantities have which are values of u."""
+        at_points = {term.output for term in self.model.terms if term.form == Form.POINT_LOAD}
+        values = ("average", "maximum", "minimum")
+        own = {o.unit for o in self.model.outputs if o.unit and (o.name in at_points or o.kind in values)}
+        return self.request.units.get("u", own.pop() if len(own) == 1 else "")
+
+    @cached_property
+    def scene(self) -> Scene:
+        points = self.result.mesh_points()
+        placed = [(t.point, t.output) for t in self.model.terms if t.form == Form.POINT_LOAD]
+        placed += [(point, ", ".join(f"{x:.9g}" for x in point)) for point in self.request.points]
+        marks = [Mark(np.array(at[: points.shape[1]]), name or "source", not name) for at, name in placed]
+        return Scene(points, marks, self.request.units.get("length", ""))
+
+    @cached_property
+    def views(self) -> list[View]:
+        """In 3D, those asked for, or else the surface and a cut."""
+        points, cells, request = self.scene.points, self.result.record.cells, self.request
+        if points.shape[1] == 2:
+            if request.slices or request.views:
+                raise InputError("Only a 3D mesh has slices and views, and this one is 2D. Leave them out.")
+            return [sections.whole(points, cells)]
+        cuts = [sections.cut(points, cells, *plane) for plane in request.slices]
+        if cuts and not request.views:
+            return [*cuts]
+        surface = sections.surface(points, cells)
+        if not request.views:
+            cuts = [sections.middle_cut(points, cells)]
+            nodes = np.unique(surface.weights.indices)
+            if not self.result.variance.reshape(len(points), -1)[nodes].any():  # u is given all over it
+                return [*cuts]
+        return [*(SurfaceView(points, surface, *view) for view in request.views or [_VIEW]), *cuts]
+
+    def maps(self, looks: Sequence[FieldLook]) -> list[Panel]:
+        return [partial(draw_field, self.scene, view, look) for look in looks for view in self.views]
+
+    def components(self, values: Array) -> Iterator[tuple[str, Array]]:
+        columns = values.reshape(len(self.scene.points), -1).T
+        return (
+            (f" of component {k}" if len(columns) > 1 else "", column) for k, column in enumerate(columns)
         )
-    levels = MaxNLocator(18).tick_values(low, high)
-    values = np.clip(values, levels[0], levels[-1])
-    bands = axes.tricontourf(Triangulation(x, y, section.triangles), values, levels, cmap=colours)
-    slender = not 0.4 < np.ptp(x) / np.ptp(y) < 6
-    axes.set(aspect="auto" if slender else "equal", title=", ".join(filter(None, [title, section.label])))
-    axes.set(xlabel=sections.AXES[section.axes[0]], ylabel=sections.AXES[section.axes[1]])
-    axes.locator_params(nbins=5)
-    if not constant:
-        axes.figure.colorbar(bands, cax=axes.inset_axes((1.04, 0, 0.045, 1)), ticks=MaxNLocator(6))
 
-
-def _history(result: Result, axes: Axes) -> None:
-    _chart(axes, "Convergence", "iteration", "relative residual")
-    steps = [(step.iteration, step.residual) for step in result.summary.history if step.residual > 0]
-    tolerance = result.summary.options["tol"]
-    if steps:
-        axes.plot(*zip(*steps, strict=True), "o-", color=_BLUE, markersize=4, label="during the solve")
-    if tolerance is not None:
-        axes.axhline(tolerance, color="0.4", linestyle="--", linewidth=1, label="tolerance")
-    final = [result.summary.residual or math.nan]
-    axes.plot(
-        result.summary.iterations,
-        final,
-        "*",
-        color=_RED,
-        markersize=11,
-        label=f"final: {result.summary.residual:.2e}",
-    )
-    axes.set(yscale="log", xlim=(-0.5, result.summary.iterations + 0.5))
-    axes.set_ylim(min([tolerance or 1, *(r for _, r in steps), result.summary.residual or 1]) / 4, None)
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    axes.legend()
-
-
-def _singular_values(result: Result, axes: Axes) -> None:
-    _chart(
-        axes,
-        f"Singular values, rank {result.z.shape[1]} of {len(result.z)}",
-        "number",
-        "relative to the largest",
-    )
-    values = statistics.singular_values(result.ordered.y, result.z)
-    values = values[values > 1e-15 * values[0]]
-    if len(values):
-        axes.semilogy(np.arange(1, len(values) + 1), values / values[0], "o", color=_BLUE, markersize=3.5)
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-
-
-def _sobol(names: Sequence[str], first: Array, total: Array, subject: str, axes: Axes) -> None:
-    order = np.argsort(-total, kind="stable")[:_MOST_BARS]
-    shown = f", largest {len(order)} of {len(names)}" if len(order) < len(names) else ""
-    _chart(axes, _plain(f"Sobol indices of {subject}"), f"share of the variance{shown}", "")
-    places = np.arange(len(order))
-    axes.barh(places - 0.2, first[order], 0.4, color=_BLUE, label="first order")
-    bars = axes.barh(places + 0.2, total[order], 0.4, color=_PALE, label="total")
-    axes.bar_label(
-        bars, [f"{share:.3f}" if share >= 5e-4 else "" for share in total[order]], padding=3, size=8
-    )
-    axes.set_yticks(places, [_plain(names[i], 20) for i in order])
-    axes.set(xlim=(0, 1.15 * total.max(initial=0) or 1), ylim=(max(len(order), 3) - 0.4, -0.6))
-    axes.grid(False, axis="y")
-    axes.legend(loc="lower right")
-
-
-def _density(quantity: Quantity, samples: int, seed: int, axes: Axes) -> None:
-    _chart(
-        axes, _plain(f"Density of {quantity.name}"), _plain(quantity.unit) or "value", "probability density"
-    )
-    if not math.isfinite(quantity.mean()):
-        raise InputError(f"{quantity.name} is not finite everywhere, so it has no density. Choose another.")
-    if not quantity.variance():
-        axes.text(0.5, 0.5, f"always {quantity.mean():.6g}", ha="center", transform=axes.transAxes)
-        axes.set_axis_off()
-        return
-    low, high = np.quantile(quantity.sample(min(samples, 50_000), seed=seed), [0.0002, 0.9998])
-    where = np.linspace(low - 0.04 * (high - low), high + 0.04 * (high - low), 120)
-    density = quantity.density(where, samples=samples, seed=seed)
-    axes.fill_between(
-        where, density.low, density.high, color=_PALE, linewidth=0, label="95% sampling interval"
-    )
-    axes.plot(where, density.value, color=_BLUE, linewidth=1.2)
-    axes.axvline(quantity.mean(), ymax=0.8, color="0.4", linestyle="--", linewidth=1, label="mean")
-    axes.set_ylim(0, 1.25 * density.high.max())
-    axes.locator_params(nbins=5)
-    axes.legend(loc="upper center", ncols=2, columnspacing=1)
-
-
-def _sections(result: Result, slices: Sequence[tuple[int, float]]) -> list[sections.Section]:
-    points, cells = result.mesh_points(), result.record.cells
-    if points.shape[1] == 3:
-        return [sections.cut(points, cells, *plane) for plane in slices] or [
-            sections.middle_cut(points, cells)
-        ]
-    if slices:
-        raise InputError("Only a 3D mesh has slices, and this one is 2D. Leave out --slice.")
-    return [sections.whole(cells)]
-
-
-def _panels(
-    result: Result,
-    kind: str,
-    quantities: Sequence[Quantity],
-    slices: Sequence[tuple[int, float]],
-    samples: int,
-    seed: int,
-) -> list[Panel]:
-    if kind == "history":
-        return [partial(_history, result)]
-    if kind == "singular-values":
-        return [partial(_singular_values, result)]
-    if kind in ("mean", "std"):
-        look = (
-            (result.mean(), "Mean", "viridis")
-            if kind == "mean"
-            else (result.std(), "Standard deviation", "magma")
+    def mean(self) -> list[Panel]:
+        parts = self.components(self.result.mean())
+        return self.maps(
+            [FieldLook(f"Mean{of}", values, "viridis", self.unit, is_marked=True) for of, values in parts]
         )
-        return [partial(_field, result.mesh_points(), part, *look) for part in _sections(result, slices)]
-    indices, names = require_chaos(result.chaos, f"The picture {kind!r}").indices, result.variable_names
-    if kind == "density":
-        return [partial(_density, quantity, samples, seed) for quantity in quantities]
-    if kind == "sobol":
-        return [partial(_sobol, names, q.sobol_first(), q.sobol_total(), q.name) for q in quantities]
-    shares = statistics.pooled_sobol_indices(result.ordered.y, result.z, indices)
-    return [partial(_sobol, names, *shares, "the whole field")]
 
+    def std(self) -> list[Panel]:
+        parts = self.components(self.result.std())
+        return self.maps(
+            [FieldLook(f"Standard deviation{of}", x, "magma", self.unit, is_marked=True) for of, x in parts]
+        )
 
-def plot(
-    result: Result,
-    path: PathLike,
-    kinds: Sequence[str],
-    *,
-    quantities: Sequence[Quantity],
-    slices: Sequence[tuple[int, float]],
-    samples: int,
-    seed: int,
-    force: bool,
-) -> None:
-    """One figure with the panels `kinds`: one for each slice or quantity, where the kind shows those."""
-    panels = [panel for kind in kinds for panel in _panels(result, kind, quantities, slices, samples, seed)]
-    columns = 2 if len(panels) == 4 else min(len(panels), 3)
-    rows = math.ceil(len(panels) / columns)
-    with matplotlib.rc_context(_STYLE):  # type: ignore[arg-type, unused-ignore]
-        figure = Figure(figsize=(4.3 * columns, 3.4 * rows + 0.4), layout="constrained")
-        figure.get_layout_engine().set(w_pad=0.1, h_pad=0.08)  # type: ignore[union-attr, call-arg]
-        title = _plain(result.summary.title, 44 * columns)
-        if not result.converged:
-            title += (
-                f"\nNOT CONVERGED ({result.summary.status.value}): residual {result.summary.residual:.2e}"
+    def flux(self) -> list[Panel]:
+        (mean, std), unit = self.fields.flux_moments, self.request.units.get("flux", "")
+        sizes, spreads = np.linalg.norm(mean, axis=1), np.linalg.norm(std, axis=1)
+        return self.maps(
+            [
+                FieldLook("Mean flux", sizes, "viridis", unit, may_be_logarithmic=True, arrows=mean),
+                FieldLook("Spread of the flux", spreads, "magma", unit, may_be_logarithmic=True),
+            ]
+        )
+
+    def coefficient(self) -> list[Panel]:
+        chaos, unit = (
+            require_chaos(self.result.chaos, "A realisation"),
+            self.request.units.get("coefficient", ""),
+        )
+        fields = self.fields.coefficients(np.concatenate(list(draw(chaos, _REALISATIONS, self.request.seed))))
+        title = "Coefficient"
+        if fields.ndim > 2:
+            title, fields = "Mean of the tensor's diagonal", np.einsum("snii->sn", fields) / fields.shape[2]
+        return self.maps(
+            [
+                FieldLook(f"{title}, realisation {number}", field, "cividis", unit, fields.T, True)
+                for number, field in enumerate(fields, 1)
+            ]
+        )
+
+    def modes(self) -> list[Panel]:
+        modes, shares = self.fields.modes(_MODES).T, self.fields.expansion.shares
+        unit = "" if self.model.is_lognormal else self.request.units.get("coefficient", "")
+        return self.maps(
+            [
+                FieldLook(
+                    f"Mode {k + 1}, {shares[k]:.1%} of the variance",
+                    mode,
+                    "RdBu_r",
+                    unit,
+                    np.outer(mode, [1, -1]),
+                )
+                for k, mode in enumerate(modes)
+            ]
+        )
+
+    def eigenvalues(self) -> list[Panel]:
+        return [
+            partial(
+                charts.draw_eigenvalues, self.fields.eigenvalues(), self.fields.expansion.variance_captured
             )
-        figure.suptitle(title, color="black" if result.converged else _RED)
-        for number, panel in enumerate(panels, 1):
-            panel(figure.add_subplot(rows, columns, number))
+        ]
+
+    def line(self) -> list[Panel]:
+        if not self.request.lines:
+            raise InputError("The picture 'line' needs the line. Give its ends, as in --line 0,0.5 1,0.5.")
+        lines = [Line.through(self.result, *ends) for ends in self.request.lines]
+        count, units = lines[0].y.shape[1], (self.unit, self.scene.length_unit)
+        return [
+            partial(draw_band, self.result, line, k, f"component {k}" if count > 1 else "u", units)
+            for line in lines
+            for k in range(count)
+        ]
+
+    def density(self) -> list[Panel]:
+        require_chaos(self.result.chaos, "The picture 'density'")
+        request = self.request
+        near = [limits_near(quantity, request.limits) for quantity in request.quantities]
+        far = [limit for limit in request.limits if not any(limit in own for own in near)]
+        return [
+            partial(draw_density, quantity, own + far, request.samples, request.seed)
+            for quantity, own in zip(request.quantities, near, strict=True)
+        ]
+
+    def sobol(self) -> list[Panel]:
+        require_chaos(self.result.chaos, "The picture 'sobol'")
+        shares = [charts.Shares.of(quantity, self.result) for quantity in self.request.quantities]
+        if len(shares) <= _MOST_BAR_CHARTS or not self.result.variable_names:
+            return [partial(charts.draw_sobol, one) for one in shares]
+        step = math.ceil(len(shares) / math.ceil(len(shares) / charts.ROWS_OF_A_TABLE))
+        return [
+            partial(charts.draw_sobol_table, shares[at : at + step]) for at in range(0, len(shares), step)
+        ]
+
+    def height(self, panel: Panel) -> float:
+        """In inches. The map of a wide plane domain needs less than others."""
+        if getattr(panel, "func", None) is not draw_field or self.scene.points.shape[1] == 3:
+            return _PANEL[1]
+        width, height = np.ptp(self.scene.points, axis=0)
+        return min(_PANEL[1], _MAP_MARGIN + _MAP_WIDTH / shown_shape(width / height))
+
+    def of(self, kind: str) -> list[Panel]:
+        makers = {
+            "mean": self.mean,
+            "std": self.std,
+            "flux": self.flux,
+            "coefficient": self.coefficient,
+            "modes": self.modes,
+            "eigenvalues": self.eigenvalues,
+            "line": self.line,
+            "density": self.density,
+            "sobol": self.sobol,
+            "field-sobol": lambda: [partial(charts.draw_sobol, charts.Shares.of_all_nodes(self.result))],
+            "history": lambda: [partial(charts.draw_history, self.result)],
+            "singular-values": lambda: [partial(charts.draw_singular_values, self.result)],
+        }
+        return makers[kind]()
+
+
+def _columns(panels: int) -> int:
+    if panels <= 4:
+        return 2 if panels == 4 else panels
+    if panels > 30:
+        return 6
+    return min((3, 4), key=lambda count: (-panels % count, -count * (panels > 9)))
+
+
+def plot(result: Result, path: PathLike, request: Request, *, force: bool) -> None:
+    """One figure with the panels asked for: one for each view or quantity, where a kind shows those."""
+    maker, summary = _Panels(result, request), result.summary
+    panels = [panel for kind in request.kinds for panel in maker.of(kind)]
+    if len(panels) > _MOST_PANELS:
+        raise InputError(f"{len(panels)} panels are too many for one picture. Choose some with --quantity.")
+    columns = _columns(len(panels))
+    heights = [max(map(maker.height, panels[at : at + columns])) for at in range(0, len(panels), columns)]
+    size = _PANEL[0] * columns, sum(heights) + 0.4
+    with matplotlib.rc_context(STYLE):  # type: ignore[arg-type, unused-ignore]
+        figure = Figure(
+            size, dpi=min(_DPI, int(math.sqrt(_MOST_PIXELS / math.prod(size)))), layout="constrained"
+        )
+        figure.get_layout_engine().set(w_pad=0.1, h_pad=0.08)  # type: ignore[union-attr, call-arg]
+        title = plain(summary.title, 42 * columns)
+        if not result.converged:
+            title += f"\nNOT CONVERGED ({summary.status.value}): residual {summary.residual:.2e}"
+        figure.suptitle(title, color="black" if result.converged else RED)
+        # Each in a figure of its own, so that one's long labels do not narrow the others.
+        grid = figure.add_gridspec(len(heights), columns, height_ratios=heights)
+        last_steps = [panel(figure.add_subfigure(grid[k]).add_subplot()) for k, panel in enumerate(panels)]
+        figure.draw_without_rendering()
+        figure.set_layout_engine("none")
+        for step in filter(None, last_steps):
+            step()
         with replacing(path, force) as temporary:
-            figure.savefig(temporary, format=Path(path).suffix[1:].lower(), dpi=110, bbox_inches="tight")
+            figure.savefig(temporary, format=Path(path).suffix[1:].lower(), dpi="figure", bbox_inches="tight")

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from lrsg_mpi.backends.memory import format_bytes
+from lrsg_mpi.results.quantity import has_spread
 from lrsg_mpi.text import printable
 
 _LABEL_WIDTH = 14
@@ -88,8 +89,8 @@ def _storage(summary: dict[str, Any]) -> str:
 
 
 def _leaders(summary: dict[str, Any], quantity: dict[str, Any]) -> str:
-    if (quantity["std"] or 0) <= (quantity["std_error"] or 0):
-        return "-"  # they would be the error's
+    if not has_spread(quantity["std"], quantity["std_error"]):
+        return "-"
     shares = list(zip(summary["variables"], quantity["sobol_total"] or [], strict=False))
     if shares and 1 < summary["field_modes"] < len(shares):
         shares[: summary["field_modes"]] = [("the field", quantity["sobol_field"]["total"])]

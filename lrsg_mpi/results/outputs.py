@@ -17,7 +17,7 @@ from lrsg_mpi.results.extremes import candidates_of
 from lrsg_mpi.results.parameters import require_chaos
 from lrsg_mpi.results.quantity import Quantity, Traits, sampling_share
 from lrsg_mpi.results.responses import Extreme, Formula, Polynomial, Response, formula_of, formula_values
-from lrsg_mpi.results.sampled import Moments, Sampling, fixed_rows, refined, sample_moments
+from lrsg_mpi.results.sampled import FurtherPoints, Moments, Sampling, fixed_rows, refined, sample_moments
 from lrsg_mpi.results.summary import Summary
 from lrsg_mpi.results.surrogate import Surrogate
 from lrsg_mpi.status import Status
@@ -71,6 +71,7 @@ class _Builder:
     ) -> None:
         self.y, self.z, self.chaos, self.group, self.model = solution.y, solution.z, chaos, group, model
         self.shape, self.accuracy = ErrorShape.of(model), accuracy
+        self.points = FurtherPoints()
         self.responses: dict[str, Response] = {}
         self.errors: dict[str, ValueErrors] = {}  # of the surrogate, without the sampling's
 
@@ -101,7 +102,7 @@ class _Builder:
         response, moments, taken = sampling.response, sampling.moments, max(errors.mean, errors.std)
         aim = max(accuracy * moments.std - taken, taken / 4, NOISE * abs(moments.mean))
         (numbers,) = self.group.decide(
-            lambda: [np.array(astuple(refined(response, chaos, moments, coefficients, aim)))]
+            lambda: [np.array(astuple(refined(response, chaos, moments, coefficients, aim, self.points)))]
         )
         return Sampling(response, Moments(*numbers.tolist()))
 

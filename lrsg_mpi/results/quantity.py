@@ -214,6 +214,11 @@ def traits_of(quantity: Quantity) -> Traits:
     return quantity._traits
 
 
+def has_spread(std: float | None, error: float | None) -> bool:
+    """Whether a standard deviation is more than its own error. If not, its shares are the error's."""
+    return (std or 0.0) > 2 * (error or 0.0)
+
+
 def sampling_share(quantity: Quantity) -> float:
     """The sampling's error over the standard deviation; 0 if that is itself no more than an error."""
     sampling, errors = quantity._sampling, quantity._traits.errors

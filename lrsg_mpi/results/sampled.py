@@ -23,6 +23,7 @@ from lrsg_mpi.stochastic.chaos import Chaos, Variable
 _SEED = 1
 _MOST_WORK = 1e9  # of one pass of `refined`, in values of a polynomial: some seconds
 _WORK_OF_A_VARIABLE = 15  # to draw it, in that unit
+_KEPT_BYTES = 2**27
 _SAFETY = 2.0  # times the 95% interval: with fixed points, an unlucky one would miss in every run
 
 
@@ -82,15 +83,34 @@ def _moments(pair: Array, mean: float, variance: float) -> Moments:
     return Moments(float(mean) + shift, std, mean_error, math.sqrt(std**2 + variance_error) - std)
 
 
-def refined(response: Response, chaos: Chaos, moments: Moments, projection: Array, aim: float) -> Moments:
+class FurtherPoints:
+    """Other points than a control was fitted to, or their scatter would hide its errors.
+
+    Some distributions are slow to draw from, so the quantities of a solution share the points.
+    """
+
+    def __init__(self) -> None:
+        self._kept: dict[int, Array] = {}
+
+    def rows(self, variables: tuple[Variable, ...], count: int, scrambling: int) -> Array:
+        if len(self._kept.get(scrambling, ())) >= count:
+            return self._kept[scrambling][:count]
+        rows = sobol_rows(variables, count, _SEED + 1, scrambling)
+        if SCRAMBLINGS * rows.nbytes <= _KEPT_BYTES:
+            self._kept[scrambling] = rows
+        return rows
+
+
+def refined(
+    response: Response, chaos: Chaos, moments: Moments, projection: Array, aim: float, points: FurtherPoints
+) -> Moments:
     """The moments with a closer control and then more points, until their errors are under `aim`.
 
     It stops short of that where the points would take too long.
     """
 
     def sampled(basis: Chaos, control: Array, count: int) -> Moments:
-        # Other points than the control was fitted to, or their scatter would hide its errors.
-        parts = (sobol_rows(chaos.variables, count, _SEED + 1, number) for number in range(SCRAMBLINGS))
+        parts = (points.rows(chaos.variables, count, number) for number in range(SCRAMBLINGS))
         pair = np.stack([_controlled(response, control, basis, rows) for rows in parts], axis=2)
         if not np.abs(pair).max() < 1e150:
             return Moments(*[math.nan] * 4)

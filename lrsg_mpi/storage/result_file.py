@@ -1,6 +1,7 @@
 """The result file, as docs/file-format.md describes it."""
 
 import os
+from collections.abc import Collection
 from dataclasses import asdict, dataclass, fields, replace
 from typing import Any
 from urllib.parse import quote
@@ -12,6 +13,7 @@ from lrsg_mpi.backends.group import Group
 from lrsg_mpi.backends.memory import node_memory
 from lrsg_mpi.errors import InputError
 from lrsg_mpi.problems.problem import Record
+from lrsg_mpi.problems.spread_record import SpreadRecord
 from lrsg_mpi.results.error_model import Errors
 from lrsg_mpi.results.error_shape import ErrorShape
 from lrsg_mpi.results.json_summary import strict_json
@@ -29,6 +31,7 @@ from lrsg_mpi.text import PathLike
 FORMAT_VERSION = 2
 KIND = "result"
 Y, Z, NODAL_ERRORS = "solution/Y", "solution/Z", "errors/nodal"
+POINTS, CELLS = "mesh/points", "mesh/cells/"
 MAPPED_SHARE = 0.25  # of the memory; a larger Y stays on disk and is paged in as needed
 
 
@@ -46,16 +49,26 @@ class Contents:
     record: Record
 
 
-def _write_record(file: Any, record: Record) -> None:
+def _mesh_rows(record: Record) -> dict[str, hdf.Rows]:
+    """This process's part of a mesh that no process holds whole."""
+    if not isinstance(record, SpreadRecord):
+        return {}
+    points, cells = record.shares()
+    return {POINTS: hdf.Rows(*points)} | {CELLS + kind: hdf.Rows(*block) for kind, block in cells.items()}
+
+
+def _write_record(file: Any, record: Record, spread: Collection[str]) -> None:
+    """`spread` names the mesh's datasets if all processes write them."""
+    kinds = [name.removeprefix(CELLS) for name in spread if name != POINTS] if spread else [*record.cells]
     # HDF5 lists a group by name, so the order of arrays and cell blocks is kept here.
     outline = {"kind": record.kind, "description": record.description}
-    hdf.write_json(file, "problem/outline", outline | {"arrays": [*record.arrays], "cells": [*record.cells]})
+    hdf.write_json(file, "problem/outline", outline | {"arrays": [*record.arrays], "cells": kinds})
     for name, array in record.arrays.items():
         file[f"problem/arrays/{quote(name, safe='')}"] = array
-    if record.points is not None:
-        file["mesh/points"] = record.points
-    for name, array in record.cells.items():
-        file[f"mesh/cells/{name}"] = array
+    if not spread and record.points is not None:
+        file[POINTS] = record.points
+        for kind, block in record.cells.items():
+            file[CELLS + kind] = block
 
 
 def _write_summary(file: Any, summary: Summary, terms: int | None) -> None:
@@ -73,6 +86,7 @@ def write_result(result: Result, path: PathLike, force: bool) -> None:
         if group.is_root:
             hdf.check_writable(path, force)
     record = result.record
+    mesh = _mesh_rows(record)
 
     def fill(file: Any) -> None:
         file[Z] = result.z
@@ -86,14 +100,14 @@ def write_result(result: Result, path: PathLike, force: bool) -> None:
             hdf.write_json(file, "chaos/variables", laws)
         stored_quantities.write_quantities(file, result.quantities, len(result.z))
         stored_quantities.write_error_shape(file, result.error_shape)
-        _write_record(file, record)
+        _write_record(file, record, mesh)
 
     rows = {
         name: hdf.Rows(values, result.rows.nodes, result.n_x)
         for name, values in ((Y, result.rows.y), (NODAL_ERRORS, result.rows.errors))
         if values is not None
     }
-    hdf.write_file(path, group, kind=KIND, version=FORMAT_VERSION, fill=fill, rows=rows, force=force)
+    hdf.write_file(path, group, kind=KIND, version=FORMAT_VERSION, fill=fill, rows=rows | mesh, force=force)
 
 
 def _read_record(file: Any, n_x: int) -> Record:
