@@ -136,11 +136,12 @@ def test_a_density_is_smooth_and_keeps_edges_and_peaks(law):
 def words_of(axes):
     """The texts in a panel, as they are drawn."""
     hidden = {
-        id(tick.label1)
+        id(label)
         for part in (axes, *axes.child_axes)
         for axis in (part.xaxis, part.yaxis)
         for tick in (*axis.majorTicks, *axis.minorTicks)
         if tick not in axis._update_ticks() or not part.axison
+        for label in (tick.label1, tick.label2)
     }
     return [t for t in axes.findobj(Text) if t.get_visible() and t.get_text() and id(t) not in hidden]
 

@@ -21,6 +21,7 @@ from lrsg_mpi.results.tails import Tails
 
 _STEPS = 240  # of a density's curve
 _SMOOTHING = 0.33  # the window's share of the steps, times the fifth root of the number of samples
+_STIFFNESS = 0.4  # keeps the fit from bending to the few samples at an end
 _TAIL = 5e-4  # the probability that a density leaves out on each side
 _LINE_POINTS, _LINE_SAMPLES = 301, 8192
 
@@ -46,6 +47,7 @@ def smooth_density(ordered: Array) -> tuple[Array, Array]:
     # A local parabola, since a mean would flatten peaks and fatten tails.
     powers = offsets[..., None] ** np.arange(3)
     moments = np.einsum("ij,ijk,ijl->ikl", window * masses, powers, powers)
+    moments[:, 2, 2] += _STIFFNESS * moments[:, 0, 0]
     sums = np.einsum("ij,ijk->ik", window * masses * logs, powers)
     density = np.exp(np.linalg.solve(moments, sums[..., None])[:, 0, 0])
     return (quantiles[1:] + quantiles[:-1]) / 2, density
