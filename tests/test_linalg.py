@@ -13,7 +13,7 @@ from lrsg_mpi import Diffusion, Tensor
 from lrsg_mpi.backends.group import Group
 from lrsg_mpi.backends.serial import SerialBackend
 from lrsg_mpi.kernels import loops
-from lrsg_mpi.linalg import chaos_rows, window
+from lrsg_mpi.linalg import chaos_rows, costs, window
 from lrsg_mpi.linalg.bases import complement, spatial_complement
 from lrsg_mpi.linalg.blocks import Workspace
 from lrsg_mpi.linalg.direct import factorise
@@ -75,6 +75,41 @@ def test_tensor_products_and_singular_values(case, dear_route):
     sampled.costs = operator.costs
     rows = residual_tensor(sampled, solution).times(right, np.float32)
     assert np.allclose(rows, (dense @ right)[some], atol=1e-4 * (1 + np.abs(image @ right).max()))
+
+
+def many_smooth_terms(kind):
+    """Thirty modes, with what could mislead a patch: contrast, a term of another kind, and unlike units."""
+    system = galerkin(Diffusion(level=6, corr_length=2, terms=30, degree=1)).system
+    values, stochastic = system.values.copy(), list(system.stochastic)
+    row = np.repeat(np.arange(system.rows), np.diff(system.indptr))
+    if kind == "contrast":
+        values *= np.where(row % 63 < 30, 1e-9, 1e3)[:, None]
+    elif kind == "mass":
+        values[:, 7] = 1e-4 * (row == system.indices) * np.cos(row / 500)
+    elif kind == "one row":
+        values[:, 7] = values[:, 0] * (row == 2000)
+    elif kind == "units":
+        values[:, 7] *= 1e-12
+        stochastic[7] = 1e12 * stochastic[7]
+    return KroneckerOperator(replace(system, values=values, stochastic=stochastic), SerialBackend())
+
+
+@pytest.mark.parametrize("kind", ["plain", "contrast", "mass", "one row", "units"])
+@pytest.mark.parametrize("accuracy", [1e-2, 1e-4])
+def test_products_on_patches_are_as_accurate_as_asked(kind, accuracy, monkeypatch):
+    monkeypatch.setattr(costs.Costs, "on_patches", lambda *sizes: 0 if sizes[-1] else np.inf)
+    operator, axis = many_smooth_terms(kind), np.pi * np.arange(1, 64) / 64
+    waves = [np.outer(np.sin(i * axis), np.sin(j * axis)).ravel() for i in (1, 2, 3) for j in (1, 2, 3)]
+    y, z = np.column_stack(waves), np.linalg.qr(np.random.default_rng(0).standard_normal((31, 9)))[0]
+    exact, rough = np.zeros((2, operator.rows, 31))
+    for out, asked in ((exact, 0), (rough, accuracy)):
+        operator.add_coupled(out, y, operator.couplings(z, np.eye(31)), asked)
+    errors = np.linalg.norm(rough - exact, axis=1) / np.linalg.norm(exact, axis=1)
+    assert 1e-3 * accuracy < np.sqrt(np.mean(errors**2)) < 2 * accuracy and errors.max() < 20 * accuracy
+    exact, rough = operator.project(y, y), operator.project(y, y, accuracy)
+    sizes = np.array([abs(matrix).max() for matrix in operator.system.stochastic])[:, None, None]
+    assert np.allclose(rough[0], exact[0], atol=1e-12 * np.abs(exact[0]).max())
+    assert np.abs(sizes * (rough - exact)).max() < accuracy * np.abs(exact[0]).max()
 
 
 @pytest.mark.parametrize("width", [1, 15, 16, 17, 40])

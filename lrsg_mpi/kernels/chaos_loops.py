@@ -4,9 +4,10 @@ import numpy as np
 
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.kernels.jit import kernel
-from lrsg_mpi.kernels.lanes import LANES, fma, load, store, transpose, zeros
+from lrsg_mpi.kernels.lanes import fma, load_like, pair_lanes, pair_zeros, prefetch, store, transpose
 
-_HALF = LANES // 2
+CHUNK = pair_lanes(8)  # rows that are worked on at once, and columns of U that are transposed at once
+_SIDE = CHUNK // 2  # of the squares that `transpose` moves
 
 
 @kernel
@@ -17,56 +18,64 @@ def chaos_products(
 ) -> None:  # fmt: skip
     """Rows of `sum_l K_l U G_l^T`, whose entries' rows of U are `u[slots]`. Each lane holds one row.
 
-    If `chunk_rows` is not zero, u is one chunk of lanes wide, and each chunk has that many rows of it.
-    `neighbours`, `stencils`, `columns` and `sums` are work space for sixteen rows' slots, K_l, U and result.
+    If `chunk_rows` is not zero, u is one CHUNK wide, and each chunk has that many rows of it.
+    `neighbours`, `stencils`, `columns` and `sums` are work space for CHUNK rows' slots, K_l, U and result.
     """
-    rows, terms, stride = len(indptr) - 1, values.shape[1], len(stencils) // len(neighbours)
-    if stencils.shape[1] != LANES or columns.shape[1] != LANES or sums.shape[1] != LANES:
+    rows, terms = len(indptr) - 1, values.shape[1]
+    if stencils.shape[1] != CHUNK or columns.shape[1] != CHUNK or sums.shape[1] != CHUNK:
         return  # never so, but the compiler may then drop the checks for the end of a row
-    for first in range(0, rows, LANES):
+    zero = pair_zeros(sums)
+    for first in range(0, rows, CHUNK):
         depth, shortest = np.intp(0), np.intp(len(neighbours))
-        for row in range(first, min(first + LANES, rows)):
+        for row in range(first, min(first + CHUNK, rows)):
             length = np.intp(indptr[row + 1] - indptr[row])
             depth, shortest = max(depth, length), min(shortest, length)
         for j in range(depth):
-            for lane in range(LANES):
+            for lane in range(CHUNK):
                 row = min(first + lane, rows - 1)
                 entry = min(indptr[row] + j, indptr[row + 1] - 1)  # short rows repeat an entry, times zero
                 neighbours[j, lane], sums[0, lane] = entry, 1.0 * (indptr[row] + j == entry)
-            for term in range(0, terms, LANES):
-                transpose(values, neighbours[j], term, stencils, j * stride + term, 0)
-                transpose(values, neighbours[j, _HALF:], term, stencils, j * stride + term, _HALF)
-            for place in range(j * stride, j * stride + terms * (j >= shortest)):
-                store(stencils, place, 0, fma(load(sums, 0, 0), load(stencils, place, 0), zeros(sums)))
-            for lane in range(LANES):
+            for term in range(0, terms, _SIDE):
+                transpose(values, neighbours[j], term, stencils, term * depth + j, 0, depth)
+                transpose(values, neighbours[j, _SIDE:], term, stencils, term * depth + j, _SIDE, depth)
+            for place in range(j, terms * depth * (j >= shortest), depth):
+                lanes = load_like(zero, stencils, place, 0)
+                store(stencils, place, 0, fma(load_like(zero, sums, 0, 0), lanes, zero))
+            for lane in range(CHUNK):
                 neighbours[j, lane] = slots[neighbours[j, lane]]
         for column in range(len(sums)):
-            store(sums, column, 0, zeros(sums))
+            store(sums, column, 0, zero)
+        lower = _SIDE * depth
         for chunk in range(len(starts) - 1):
-            part, column = u[chunk * chunk_rows :], 0 if chunk_rows else chunk * LANES
+            part, column = u[chunk * chunk_rows :], 0 if chunk_rows else chunk * CHUNK
             for j in range(depth):
-                transpose(part, neighbours[j], column, columns, j * LANES, 0)
-                transpose(part, neighbours[j, _HALF:], column, columns, j * LANES, _HALF)
+                transpose(part, neighbours[j], column, columns, j, 0, depth)
+                transpose(part, neighbours[j], column + _SIDE, columns, lower + j, 0, depth)
+                transpose(part, neighbours[j, _SIDE:], column, columns, j, _SIDE, depth)
+                transpose(part, neighbours[j, _SIDE:], column + _SIDE, columns, lower + j, _SIDE, depth)
+                for lane in range(CHUNK):  # the next chunk is too far away for the processor to guess
+                    prefetch(part, chunk_rows + neighbours[j, lane], 0 if chunk_rows else column + CHUNK)
             for task in range(starts[chunk], starts[chunk + 1]):
                 link = links[task]
-                s0 = s1 = s2 = s3 = zeros(sums)
+                s0 = s1 = s2 = s3 = zero
                 for j in range(depth):
-                    lanes = load(columns, j * LANES + link[0], 0)
-                    s0 = fma(load(stencils, j * stride + link[1], 0), lanes, s0)
-                    s1 = fma(load(stencils, j * stride + link[2], 0), lanes, s1)
-                    s2 = fma(load(stencils, j * stride + link[3], 0), lanes, s2)
-                    s3 = fma(load(stencils, j * stride + link[4], 0), lanes, s3)
-                store(sums, link[5], 0, fma(weights[task, 0], s0, load(sums, link[5], 0)))
-                store(sums, link[6], 0, fma(weights[task, 1], s1, load(sums, link[6], 0)))
-                store(sums, link[7], 0, fma(weights[task, 2], s2, load(sums, link[7], 0)))
-                store(sums, link[8], 0, fma(weights[task, 3], s3, load(sums, link[8], 0)))
-        for start in range(0, out.shape[1], LANES):
-            for lane in range(LANES):
-                neighbours[0, lane] = start + lane
-            transpose(sums, neighbours[0], 0, columns, 0, 0)
-            transpose(sums, neighbours[0, _HALF:], 0, columns, 0, _HALF)
-            for lane in range(min(LANES, rows - first)):
-                store(out, first + lane, start, load(columns, lane, 0))
+                    lanes = load_like(zero, columns, link[0] * depth + j, 0)
+                    s0 = fma(load_like(zero, stencils, link[1] * depth + j, 0), lanes, s0)
+                    s1 = fma(load_like(zero, stencils, link[2] * depth + j, 0), lanes, s1)
+                    s2 = fma(load_like(zero, stencils, link[3] * depth + j, 0), lanes, s2)
+                    s3 = fma(load_like(zero, stencils, link[4] * depth + j, 0), lanes, s3)
+                store(sums, link[5], 0, fma(weights[task, 0], s0, load_like(zero, sums, link[5], 0)))
+                store(sums, link[6], 0, fma(weights[task, 1], s1, load_like(zero, sums, link[6], 0)))
+                store(sums, link[7], 0, fma(weights[task, 2], s2, load_like(zero, sums, link[7], 0)))
+                store(sums, link[8], 0, fma(weights[task, 3], s3, load_like(zero, sums, link[8], 0)))
+        for start in range(0, out.shape[1], CHUNK):
+            for half in range(0, CHUNK, _SIDE):
+                for lane in range(_SIDE):
+                    neighbours[0, lane] = start + half + lane
+                transpose(sums, neighbours[0], 0, columns, 0, half, 1)
+                transpose(sums, neighbours[0], _SIDE, columns, _SIDE, half, 1)
+            for lane in range(min(CHUNK, rows - first)):
+                store(out, first + lane, start, load_like(zero, columns, lane, 0))
 
 
 @kernel

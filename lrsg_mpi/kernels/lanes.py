@@ -9,19 +9,34 @@ from typing import Any
 import numpy as np
 
 from lrsg_mpi.arrays import Array
+from lrsg_mpi.kernels.target import processor
 
 LANES = 16
 
 
+def pair_lanes(itemsize: int) -> int:
+    """The lanes of two vector registers, or LANES if that is less. Loops that keep many sums use these."""
+    return LANES if itemsize == 4 or "+avx512f" in processor()[1] else LANES // 2
+
+
 def load(block: Array, row: Any, column: Any) -> Array:
     """`block[row, column : column + LANES]`, with zeros past the end of the row."""
-    lanes = block[row, column : column + LANES]
-    return np.pad(lanes, (0, LANES - len(lanes)))
+    return load_like(zeros(block), block, row, column)
+
+
+def load_like(like: Array, block: Array, row: Any, column: Any) -> Array:
+    """The same, for as many lanes as `like` has."""
+    lanes = block[row, column : column + len(like)]
+    return np.pad(lanes, (0, len(like) - len(lanes)))
 
 
 def store(block: Array, row: Any, column: Any, lanes: Array) -> None:
     """Write the lanes that lie in the row, in the block's precision."""
-    block[row, column : column + LANES] = lanes[: block.shape[1] - column]
+    block[row, column : column + len(lanes)] = lanes[: block.shape[1] - column]
+
+
+def prefetch(block: Array, row: Any, column: Any) -> None:
+    """Start to bring that entry into the cache. It may lie outside the block."""
 
 
 def zeros(like: Array) -> Array:
@@ -29,15 +44,23 @@ def zeros(like: Array) -> Array:
     return np.zeros(LANES, dtype=like.dtype)
 
 
+def pair_zeros(like: Array) -> Array:
+    """The same, but only `pair_lanes` of them."""
+    return np.zeros(pair_lanes(like.itemsize), dtype=like.dtype)
+
+
 def fma(a: Any, b: Any, total: Array) -> Array:
     """`a * b + total` in the precision of `total`; a and b are lanes or scalars."""
     return np.multiply(a, b, dtype=total.dtype) + total
 
 
-def transpose(source: Array, rows: Array, column: Any, target: Array, row: Any, place: Any) -> None:
-    """Write the lanes at `column` of the first LANES / 2 `rows` as columns, from `target[row, place]` on.
+def transpose(
+    source: Array, rows: Array, column: Any, target: Array, row: Any, place: Any, step: Any
+) -> None:
+    """Write a square, from `column` on in the first `rows`, as columns from `target[row, place]` on.
 
-    The target must have room for all of them.
+    Its side is half of `pair_lanes`. It goes to every `step`-th row of the target, which must have room.
     """
-    for i in range(LANES // 2):
-        target[row : row + LANES, place + i] = load(source, rows[i], column)
+    side = pair_lanes(source.itemsize) // 2
+    for i in range(side):
+        target[row : row + side * step : step, place + i] = load(source, rows[i], column)[:side]

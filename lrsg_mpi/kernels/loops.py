@@ -6,7 +6,6 @@ from lrsg_mpi.arrays import Array
 from lrsg_mpi.kernels.jit import kernel, panel_kernel
 from lrsg_mpi.kernels.lanes import LANES, fma, load, store, zeros
 
-TERM_GROUP = 4  # terms that share one read of the block; their sums fill the vector registers
 _SUM_CHUNK = 4096  # single-precision partial sums stay accurate over this many entries
 
 
@@ -45,28 +44,6 @@ def sweep(
             for entry in range(indptr[row], indptr[row + 1]):
                 total = fma(data[entry], load(x, indices[entry], column), total)
             store(x, row, column, total)
-
-
-@kernel
-def stack_products(indptr: Array, indices: Array, values: Array, x: Array, out: Array) -> None:
-    """`out[i * terms + l] = (K_l x)[i]`. In double precision: in single, the stencils cancel to noise."""
-    terms = values.shape[1]
-    last = terms - 1
-    for row in range(len(indptr) - 1):
-        for l0 in range(0, terms, TERM_GROUP):
-            l1, l2, l3 = min(l0 + 1, last), min(l0 + 2, last), min(l0 + 3, last)
-            for column in range(0, x.shape[1], LANES):
-                s0 = s1 = s2 = s3 = zeros(values)
-                for entry in range(indptr[row], indptr[row + 1]):
-                    lanes = load(x, indices[entry], column)
-                    s0 = fma(values[entry, np.uintp(l0)], lanes, s0)
-                    s1 = fma(values[entry, np.uintp(l1)], lanes, s1)
-                    s2 = fma(values[entry, np.uintp(l2)], lanes, s2)
-                    s3 = fma(values[entry, np.uintp(l3)], lanes, s3)
-                store(out, row * terms + l0, column, s0)
-                store(out, row * terms + l1, column, s1)
-                store(out, row * terms + l2, column, s2)
-                store(out, row * terms + l3, column, s3)
 
 
 @kernel

@@ -8,36 +8,38 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
-from lrsg_mpi.kernels.lanes import LANES
+from lrsg_mpi.kernels.lanes import LANES, pair_lanes
 
 _INDEX = ir.IntType(32)
 
 
 class Lanes(types.Type):
-    def __init__(self, dtype: Any) -> None:
-        self.dtype = dtype
-        super().__init__(name=f"Lanes({dtype})")
+    def __init__(self, dtype: Any, count: int = LANES) -> None:
+        self.dtype, self.count = dtype, count
+        super().__init__(name=f"Lanes({dtype}, {count})")
 
 
 @register_model(Lanes)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, lanes: Lanes) -> None:
-        super().__init__(manager, lanes, ir.VectorType(manager.lookup(lanes.dtype).get_value_type(), LANES))
+        element = manager.lookup(lanes.dtype).get_value_type()
+        super().__init__(manager, lanes, ir.VectorType(element, lanes.count))
 
 
-def _repeat(builder: Any, scalar: Any) -> Any:
-    empty = ir.Constant(ir.VectorType(scalar.type, LANES), ir.Undefined)
+def _repeat(builder: Any, scalar: Any, count: int) -> Any:
+    empty = ir.Constant(ir.VectorType(scalar.type, count), ir.Undefined)
     first = builder.insert_element(empty, scalar, _INDEX(0))
-    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_INDEX, LANES), None))
+    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_INDEX, count), None))
 
 
-def _as_lanes(context: Any, builder: Any, value: Any, source: Any, dtype: Any) -> Any:
+def _as_lanes(context: Any, builder: Any, value: Any, source: Any, wanted: Lanes) -> Any:
+    dtype = wanted.dtype
     if not isinstance(source, Lanes):
-        return _repeat(builder, context.cast(builder, value, source, dtype))
+        return _repeat(builder, context.cast(builder, value, source, dtype), wanted.count)
     if source.dtype == dtype:
         return value
     convert = builder.fpext if dtype.bitwidth > source.dtype.bitwidth else builder.fptrunc
-    return convert(value, context.get_value_type(Lanes(dtype)))
+    return convert(value, context.get_value_type(wanted))
 
 
 def _locate(context: Any, builder: Any, kinds: Sequence[Any], values: Sequence[Any]) -> tuple[Any, Any]:
@@ -63,49 +65,66 @@ def _is_block(block: Any) -> bool:
     return isinstance(block, types.Array) and block.ndim == 2 and block.layout == "C"
 
 
-def _load(context: Any, builder: Any, kinds: Sequence[Any], values: Sequence[Any]) -> Any:
+def _mask(builder: Any, left: Any, count: int) -> Any:
+    return builder.icmp_signed("<", _indices(range(count)), _repeat(builder, left, count))
+
+
+def _load_masked(builder: Any, address: Any, left: Any, count: int, bits: int) -> Any:
+    vector = ir.VectorType(ir.DoubleType() if bits == 64 else ir.FloatType(), count)
+    arguments = [builder.bitcast(address, vector.as_pointer()), _INDEX(4), _mask(builder, left, count)]
+    return _call(builder, f"llvm.masked.load.v{count}f{bits}.p0", vector, [*arguments, vector(None)])
+
+
+def _load(context: Any, builder: Any, kinds: Sequence[Any], values: Sequence[Any], count: int) -> Any:
     address, left = _locate(context, builder, kinds, values)
-    vector = context.get_value_type(Lanes(kinds[0].dtype))
-    address, result = builder.bitcast(address, vector.as_pointer()), cgutils.alloca_once(builder, vector)
-    with builder.if_else(builder.icmp_signed(">=", left, _INDEX(LANES)), likely=True) as (inside, at_end):
+    vector = context.get_value_type(Lanes(kinds[0].dtype, count))
+    result = cgutils.alloca_once(builder, vector)
+    with builder.if_else(builder.icmp_signed(">=", left, _INDEX(count)), likely=True) as (inside, at_end):
         with inside:
-            builder.store(builder.load(address, align=4), result)
+            builder.store(builder.load(builder.bitcast(address, vector.as_pointer()), align=4), result)
         with at_end:
-            name = f"llvm.masked.load.v{LANES}f{kinds[0].dtype.bitwidth}.p0"
-            mask = builder.icmp_signed("<", _indices(range(LANES)), _repeat(builder, left))
-            builder.store(_call(builder, name, vector, [address, _INDEX(4), mask, vector(None)]), result)
+            builder.store(_load_masked(builder, address, left, count, kinds[0].dtype.bitwidth), result)
     return builder.load(result)
 
 
 @intrinsic
 def load(_: Any, block: Any, row: Any, column: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _load(context, builder, signature.args, arguments)
+        return _load(context, builder, signature.args, arguments, LANES)
 
     return (Lanes(block.dtype)(block, row, column), emit) if _is_block(block) else None
+
+
+@intrinsic
+def load_like(_: Any, like: Any, block: Any, row: Any, column: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _load(context, builder, signature.args[1:], arguments[1:], like.count)
+
+    return (Lanes(block.dtype, like.count)(like, block, row, column), emit) if _is_block(block) else None
 
 
 @intrinsic
 def store(_: Any, block: Any, row: Any, column: Any, lanes: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         address, left = _locate(context, builder, signature.args, arguments)
-        value = _as_lanes(context, builder, arguments[3], lanes, block.dtype)
+        value = _as_lanes(context, builder, arguments[3], lanes, Lanes(block.dtype, lanes.count))
         address = builder.bitcast(address, value.type.as_pointer())
-        with builder.if_else(builder.icmp_signed(">=", left, _INDEX(LANES)), likely=True) as (inside, at_end):
+        fits = builder.icmp_signed(">=", left, _INDEX(lanes.count))
+        with builder.if_else(fits, likely=True) as (inside, at_end):
             with inside:
                 builder.store(value, address, align=4)
             with at_end:
-                name = f"llvm.masked.store.v{LANES}f{block.dtype.bitwidth}.p0"
-                mask = builder.icmp_signed("<", _indices(range(LANES)), _repeat(builder, left))
+                name = f"llvm.masked.store.v{lanes.count}f{block.dtype.bitwidth}.p0"
+                mask = _mask(builder, left, lanes.count)
                 _call(builder, name, ir.VoidType(), [value, address, _INDEX(4), mask])
 
     return (types.void(block, row, column, lanes), emit) if _is_block(block) else None
 
 
 def _transposed(builder: Any, square: list[Any]) -> list[Any]:
-    """Swap the off-diagonal blocks of size 1, then 2, then 4."""
+    """Swap the off-diagonal blocks of size 1, then 2, and so on."""
     size = len(square)
-    for step in (1, 2, 4):
+    for step in (1, 2, 4)[: size.bit_length() - 1]:
         first = _indices(i - step + size if i & step else i for i in range(size))
         second = _indices(i + size if i & step else i + step for i in range(size))
         square = [
@@ -116,39 +135,55 @@ def _transposed(builder: Any, square: list[Any]) -> list[Any]:
 
 
 @intrinsic
-def transpose(_: Any, source: Any, rows: Any, column: Any, target: Any, row: Any, place: Any) -> Any:
+def transpose(
+    _: Any, source: Any, rows: Any, column: Any, target: Any, row: Any, place: Any, step: Any
+) -> Any:
     def emit(context: Any, builder: Any, _signature: Any, arguments: Any) -> None:
-        half, numbers = LANES // 2, context.make_array(rows)(context, builder, arguments[1]).data
-        chosen = [builder.load(builder.gep(numbers, [_INDEX(i)])) for i in range(half)]
-        kinds = (source, rows.dtype, column)
-        loaded = [_load(context, builder, kinds, (arguments[0], number, arguments[2])) for number in chosen]
-        address, _ = _locate(context, builder, (target, row, place), arguments[3:])
+        bits, square = source.dtype.bitwidth, []
+        side, numbers = pair_lanes(bits // 8) // 2, context.make_array(rows)(context, builder, arguments[1])
+        for i in range(side):
+            where = arguments[0], builder.load(builder.gep(numbers.data, [_INDEX(i)])), arguments[2]
+            address, left = _locate(context, builder, (source, rows.dtype, column), where)
+            square.append(_load_masked(builder, address, left, side, bits))
+        address, _ = _locate(context, builder, (target, row, place), arguments[3:6])
         width = builder.extract_value(context.make_array(target)(context, builder, arguments[3]).shape, 1)
-        for start in (0, half):
-            square = [
-                builder.shuffle_vector(lanes, lanes, _indices(range(start, start + half))) for lanes in loaded
-            ]
-            for value in _transposed(builder, square):
-                builder.store(value, builder.bitcast(address, value.type.as_pointer()), align=4)
-                address = builder.gep(address, [width])
+        width = builder.mul(width, context.cast(builder, arguments[6], step, types.intp))
+        for value in _transposed(builder, square):
+            builder.store(value, builder.bitcast(address, value.type.as_pointer()), align=4)
+            address = builder.gep(address, [width])
 
     fits = _is_block(source) and _is_block(target) and source.dtype == target.dtype and rows.layout == "C"
-    return (types.void(source, rows, column, target, row, place), emit) if fits else None
+    return (types.void(source, rows, column, target, row, place, step), emit) if fits else None
+
+
+@intrinsic
+def prefetch(_: Any, block: Any, row: Any, column: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        address = builder.bitcast(_locate(context, builder, signature.args, arguments)[0], cgutils.voidptr_t)
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), [address, _INDEX(0), _INDEX(3), _INDEX(1)])
+
+    return (types.void(block, row, column), emit) if _is_block(block) else None
+
+
+def _emit_zeros(context: Any, _builder: Any, signature: Any, _arguments: Any) -> Any:
+    return context.get_value_type(signature.return_type)(None)
 
 
 @intrinsic
 def zeros(_: Any, like: Any) -> Any:
-    def emit(context: Any, _builder: Any, signature: Any, _arguments: Any) -> Any:
-        return context.get_value_type(signature.return_type)(None)
+    return Lanes(like.dtype)(like), _emit_zeros
 
-    return Lanes(like.dtype)(like), emit
+
+@intrinsic
+def pair_zeros(_: Any, like: Any) -> Any:
+    return Lanes(like.dtype, pair_lanes(like.dtype.bitwidth // 8))(like), _emit_zeros
 
 
 @intrinsic
 def fma(_: Any, a: Any, b: Any, total: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        factors = [_as_lanes(context, builder, arguments[i], signature.args[i], total.dtype) for i in (0, 1)]
-        name = f"llvm.fmuladd.v{LANES}f{total.dtype.bitwidth}"
+        factors = [_as_lanes(context, builder, arguments[i], signature.args[i], total) for i in (0, 1)]
+        name = f"llvm.fmuladd.v{total.count}f{total.dtype.bitwidth}"
         return _call(builder, name, arguments[2].type, [*factors, arguments[2]])
 
     return total(a, b, total), emit

@@ -1,5 +1,7 @@
 """Row-major blocks of columns: storage, and walking through their rows in cache-sized pieces."""
 
+import ctypes
+import mmap
 from collections.abc import Iterator
 
 import numpy as np
@@ -7,18 +9,29 @@ from numpy.typing import DTypeLike
 
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.kernels.dense_loops import panel_products
-from lrsg_mpi.kernels.lanes import LANES
+from lrsg_mpi.kernels.lanes import pair_lanes
 
 _CACHE_LINE = 64
 _PIECE_BYTES = 2**19
+_HUGE_PAGE = 2**21
 
 
 def allocate(rows: int, columns: int, dtype: DTypeLike = np.float64) -> Array:
     """A zeroed block that starts on a cache line, so that no vector load straddles two."""
     size = rows * columns * np.dtype(dtype).itemsize
     memory = np.zeros(size + _CACHE_LINE, dtype=np.uint8)
+    if size >= 2 * _HUGE_PAGE:
+        _ask_for_huge_pages(memory)
     start = -memory.ctypes.data % _CACHE_LINE
     return memory[start : start + size].view(dtype).reshape(rows, columns)
+
+
+def _ask_for_huge_pages(memory: Array) -> None:
+    """NumPy before 2.2 does not for zeroed arrays, and their page faults then take a tenth of a solve."""
+    if hasattr(mmap, "MADV_HUGEPAGE"):
+        skipped = -memory.ctypes.data % mmap.PAGESIZE
+        start, length = ctypes.c_void_p(memory.ctypes.data + skipped), ctypes.c_size_t(memory.size - skipped)
+        ctypes.CDLL(None).madvise(start, length, mmap.MADV_HUGEPAGE)
 
 
 def pieces(rows: int, row_bytes: int, least: int = 256) -> Iterator[slice]:
@@ -28,12 +41,12 @@ def pieces(rows: int, row_bytes: int, least: int = 256) -> Iterator[slice]:
 
 
 def in_panels(matrix: Array) -> Array:
-    """`matrix` as `panel_products` reads it: LANES columns at a time, padded with zeros."""
-    rows, columns = matrix.shape
-    whole, chunks = columns // LANES, -(-columns // LANES)
-    panels = allocate(chunks * rows, LANES, matrix.dtype).reshape(chunks, rows, LANES)
-    panels[:whole] = matrix[:, : whole * LANES].reshape(rows, whole, LANES).transpose(1, 0, 2)
-    panels[whole:, :, : columns % LANES] = matrix[:, whole * LANES :]
+    """`matrix` as `panel_products` reads it: `pair_lanes` columns at a time, padded with zeros."""
+    (rows, columns), lanes = matrix.shape, pair_lanes(matrix.itemsize)
+    whole, chunks = columns // lanes, -(-columns // lanes)
+    panels = allocate(chunks * rows, lanes, matrix.dtype).reshape(chunks, rows, lanes)
+    panels[:whole] = matrix[:, : whole * lanes].reshape(rows, whole, lanes).transpose(1, 0, 2)
+    panels[whole:, :, : columns % lanes] = matrix[:, whole * lanes :]
     return panels
 
 

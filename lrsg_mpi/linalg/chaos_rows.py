@@ -7,10 +7,9 @@ import scipy.sparse as sp
 from numpy.typing import DTypeLike
 
 from lrsg_mpi.arrays import Array
-from lrsg_mpi.kernels.chaos_loops import chaos_products
+from lrsg_mpi.kernels.chaos_loops import CHUNK, chaos_products
 from lrsg_mpi.kernels.dense_loops import BATCH
-from lrsg_mpi.kernels.lanes import LANES
-from lrsg_mpi.kernels.loops import TERM_GROUP
+from lrsg_mpi.kernels.stack_loops import TERM_GROUP
 from lrsg_mpi.linalg.blocks import allocate
 from lrsg_mpi.linalg.sparse import Pattern
 from lrsg_mpi.linalg.window import Window
@@ -22,7 +21,7 @@ _LARGEST_PIECE_BYTES = 2**26  # up to here a piece is a whole batch of the GEMM,
 def row_pieces(rows: int, n_xi: int) -> list[slice]:
     """The slices in which rows of length n_xi are produced."""
     batches = min(max(_PIECE_BYTES // (8 * n_xi * BATCH), 1), 10)
-    step = min(batches * BATCH, max(_LARGEST_PIECE_BYTES // (8 * n_xi * LANES), 1) * LANES)
+    step = min(batches * BATCH, max(_LARGEST_PIECE_BYTES // (8 * n_xi * CHUNK), 1) * CHUNK)
     return [slice(start, min(start + step, rows)) for start in range(0, rows, step)]
 
 
@@ -44,26 +43,25 @@ class ChaosRows:
         )
         member = (np.arange(len(source)) - np.searchsorted(source, source)) % TERM_GROUP
         task, columns = np.cumsum(member == 0) - 1, source[member == 0]
-        chunks = -(-self._n_xi // LANES)
+        chunks = -(-self._n_xi // CHUNK)
         links, weights = (
             np.zeros((len(columns), 1 + 2 * TERM_GROUP), np.int32),
             np.zeros((len(columns), TERM_GROUP)),
         )
-        links[:, 0], links[:, 1 + TERM_GROUP :] = columns % LANES, chunks * LANES
+        links[:, 0], links[:, 1 + TERM_GROUP :] = columns % CHUNK, chunks * CHUNK
         links[task, 1 + member], links[task, 1 + TERM_GROUP + member], weights[task, member] = (
             term,
             target,
             weight,
         )
         self._tables = (
-            np.searchsorted(columns, LANES * np.arange(chunks + 1)).astype(np.uint32),
+            np.searchsorted(columns, CHUNK * np.arange(chunks + 1)).astype(np.uint32),
             links,
             weights,
         )
         depth = int(np.diff(pattern.indptr).max(initial=1))
-        stride = len(parts) + -len(parts) % LANES + 1  # odd, so that stencils spread over the cache's sets
-        sizes = (depth * stride, depth * LANES, chunks * LANES + 1)
-        self._work = np.zeros((depth, LANES), np.int64), *(allocate(size, LANES) for size in sizes)
+        sizes = (depth * (len(parts) + CHUNK), depth * CHUNK, chunks * CHUNK + 1)
+        self._work = np.zeros((depth, CHUNK), np.int64), *(allocate(size, CHUNK) for size in sizes)
 
     def _products(self, indptr: Array, slots: Array, u: Array, chunk_rows: int, out: Array) -> None:
         chaos_products(indptr, slots, self._values, u, chunk_rows, *self._tables, *self._work, out)

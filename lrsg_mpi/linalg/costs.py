@@ -3,6 +3,7 @@
 The unit is a multiply-add of a double-precision GEMM. The weights are rates measured against it.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +14,13 @@ from lrsg_mpi.linalg.system import KroneckerSystem
 _STACKED = 2.0  # a multiply-add of the stencils `K_l y`
 _LINKED = 2.0  # a multiply-add of a stencil on one entry of a G_l
 _TRANSPOSED = 6.0  # moving one entry of U, or of a K_l, into the lanes of the sparse route
+_SKETCHED = 50.0  # an entry of a K_l in a patch's sketch
+_PATCH = 12_000.0  # a row's share of choosing its patch's terms
+_RISKED = 0.4  # the share of the dense route that may be spent in vain on looking for fewer terms
+_FEWEST_ROWS = 2000  # that make a few patches
+# A guess at the terms that a patch needs, over the root of all: fitted to modes on a grid of _FINE_SIDE.
+_TERMS_PER_DIGIT, _FINE_SIDE = 0.3, 512
+_PLANAR_STENCIL = 13  # entries: longer rows are taken to be those of 3D
 
 
 @dataclass(frozen=True)
@@ -20,6 +28,7 @@ class Costs:
     """The sizes that decide the cost of one local row. They may differ between processes."""
 
     rows: int
+    all_rows: int  # of all processes
     stencil: float  # entries in a row of the K_l
     terms: int
     filled_share: float  # of the values of the K_l
@@ -29,12 +38,12 @@ class Costs:
     rows_formed: float = 1.0  # of `y z^T`, for each row of the result: more where rows share no neighbours
 
     @classmethod
-    def of(cls, system: KroneckerSystem, filled_share: float) -> "Costs":
+    def of(cls, system: KroneckerSystem, all_rows: int, filled_share: float) -> "Costs":
         rows, stochastic = max(system.rows, 1), system.stochastic
         links = sum(matrix.nnz for matrix in stochastic)
         supports = sum(np.count_nonzero(np.diff(matrix.indptr)) for matrix in stochastic)
         stencil = len(system.indices) / rows
-        return cls(rows, stencil, len(stochastic), filled_share, system.n_xi, links, supports)
+        return cls(rows, all_rows, stencil, len(stochastic), filled_share, system.n_xi, links, supports)
 
     def dense(self, rank: int, width: int, itemsize: int) -> float:
         """Of a row of `A(y z^T) test` by couplings, where test has `width` columns of this `itemsize`."""
@@ -49,6 +58,20 @@ class Costs:
 
     def prefers_dense(self, rank: int, width: int, itemsize: int) -> bool:
         return self.dense(rank, width, itemsize) <= self.sparse(rank, width, itemsize)
+
+    def on_patches(self, rank: int, width: int, itemsize: int, accuracy: float) -> float:
+        """Of the same row to this `accuracy` from a few terms on each patch, if the terms are smooth."""
+        dense = self.dense(rank, width, itemsize)
+        finding = _PATCH + _SKETCHED * self.stencil * self.terms
+        if not accuracy > 0 or self.rows < _FEWEST_ROWS or finding > _RISKED * dense:
+            return math.inf
+        side = self.all_rows ** (1 / 2 if self.stencil < _PLANAR_STENCIL else 1 / 3)
+        per_digit = _TERMS_PER_DIGIT * math.sqrt(self.terms) * max(_FINE_SIDE / side, 1) ** 0.7
+        return finding + dense * min(1, (1 - per_digit * math.log10(accuracy)) / self.terms)
+
+    def prefers_patches(self, rank: int, width: int, itemsize: int, accuracy: float) -> bool:
+        """Whether they cost less than the dense route."""
+        return self.on_patches(rank, width, itemsize, accuracy) < self.dense(rank, width, itemsize)
 
     def product(self, rank: int, width: int, itemsize: int) -> float:
         """Of a row by the cheaper route."""

@@ -22,12 +22,14 @@ from lrsg_mpi.linalg.blocks import allocate, pieces
 from lrsg_mpi.linalg.chaos_rows import ChaosRows, row_pieces
 from lrsg_mpi.linalg.costs import Costs
 from lrsg_mpi.linalg.lowrank import LowRank
+from lrsg_mpi.linalg.patches import coupled_on_patches, project_on_patches
 from lrsg_mpi.linalg.row_sample import RowSample
 from lrsg_mpi.linalg.sparse import Pattern
 from lrsg_mpi.linalg.spatial import SpatialTerms
 from lrsg_mpi.linalg.system import KroneckerSystem
 
 Pieces = Iterator[tuple[slice, Array]]  # local rows, and a block of them that the next piece may overwrite
+Scattered = Iterator[tuple[slice | Array, Array]]  # likewise, but the rows may be a list
 
 
 class KroneckerOperator:
@@ -48,7 +50,7 @@ class KroneckerOperator:
         self.system, self.spatial, self.pattern = system, spatial, spatial.pattern
         self.rows, self.n_xi, self.terms = system.rows, system.n_xi, len(system.stochastic)
         self.rhs = LowRank(system.rhs_y, system.rhs_z)
-        self.costs = Costs.of(system, spatial.filled_share)
+        self.costs = Costs.of(system, self.all_rows, spatial.filled_share)
         vars(self).pop("chaos_rows", None)
 
     def in_basis(self, system: KroneckerSystem) -> "KroneckerOperator":
@@ -130,14 +132,35 @@ class KroneckerOperator:
         """Rows of `sum_l K_l y C_l`, with the dense products in `dtype`."""
         return self._pulsing(self.spatial.coupled(self.with_ghosts(y), couplings.astype(dtype, copy=False)))
 
-    def add_coupled(self, out: Array, y: Array, couplings: Array) -> None:
-        """`out += sum_l K_l y C_l`. The dense products take out's precision."""
+    def add_coupled(self, out: Array, y: Array, couplings: Array, accuracy: float = 0.0) -> None:
+        """`out += sum_l K_l y C_l`. The dense products take out's precision.
+
+        Each row may be off by `accuracy` times the size of its terms, which can save most of the work.
+        """
+        if self.costs.prefers_patches(*couplings.shape[1:], out.itemsize, accuracy):
+            y, couplings = self.with_ghosts(y), couplings.astype(out.dtype, copy=False)
+            for patch, rows in coupled_on_patches(self.spatial, y, couplings, accuracy, self.pulse):
+                out[patch] += rows
+            return
         for piece, rows in self.coupled(y, couplings, out.dtype):
             out[piece] += rows
 
-    def project(self, test: Array, y: Array) -> Array:
-        """The matrices `test^T K_l y`, on all processes. The dense products take test's precision."""
-        return self.group.sum(self._project_here(test, y))
+    def project(self, test: Array, y: Array, accuracy: float = 0.0) -> Array:
+        """The matrices `test^T K_l y`, on all processes. The dense products take test's precision.
+
+        Each row of the `K_l y`, l > 0, may be off by `accuracy` times the size of all of them.
+        """
+        if not self.costs.prefers_patches(y.shape[1], test.shape[1], test.itemsize, accuracy):
+            return self.group.sum(np.ascontiguousarray(self._project_here(test, y)))
+        y, weights = self.with_ghosts(y), self._term_weights()
+        found = project_on_patches(self.spatial, test, y, weights, accuracy, self.pulse)
+        return self.group.sum(np.ascontiguousarray(found))
+
+    def _term_weights(self) -> Array:
+        """The size of each G_l. A term that the basis leaves out gets the one that the mean's size gives."""
+        sizes = np.array([np.abs(matrix.data).max(initial=0) for matrix in self.system.stochastic])
+        own = np.abs(self.system.values[::101]).max(axis=0, initial=0)
+        return np.where(sizes > 0, sizes, sizes[0] * own[0] / np.where(own > 0, own, 1))
 
     def _project_here(self, test: Array, y: Array) -> Array:
         total = np.zeros((test.shape[1], self.terms * y.shape[1]))
@@ -162,6 +185,14 @@ class KroneckerOperator:
         if self.costs.prefers_dense(x.rank, test.shape[1], test.itemsize):
             return self.coupled(x.y, self.couplings(x.z, test), test.dtype)
         return ((piece, rows @ test) for piece, rows in self.image(x, test.dtype))
+
+    def rough_image_times(self, x: LowRank, test: Array, accuracy: float) -> Scattered:
+        """The same to an `accuracy` as in `add_coupled`, and in any order."""
+        sizes = x.rank, test.shape[1], test.itemsize
+        if self.costs.on_patches(*sizes, accuracy) >= self.costs.product(*sizes):
+            return self.image_times(x, test)
+        y, couplings = self.with_ghosts(x.y), self.couplings(x.z, test)
+        return coupled_on_patches(self.spatial, y, couplings, accuracy, self.pulse)
 
     def image_transposed_times(self, x: LowRank, block: Array) -> Array:
         """`A(x)^T @ block` over this process's rows alone. The dense products take the block's precision."""

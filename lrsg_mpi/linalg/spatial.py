@@ -8,10 +8,13 @@ from numpy.typing import DTypeLike
 
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.kernels import loops
+from lrsg_mpi.kernels.lanes import LANES
+from lrsg_mpi.kernels.stack_loops import grow_patches, stack_products
 from lrsg_mpi.linalg.blocks import allocate, pieces
 from lrsg_mpi.linalg.row_sample import RowSample
 from lrsg_mpi.linalg.sparse import Pattern
 
+PATCH_ROWS = 512  # smaller patches need fewer terms, but each pays for combining the terms' small matrices
 _MOSTLY_FILLED = 0.7  # with a larger share of values that are not zero, looking for the zeros does not pay
 _ROUNDING = 1e-13  # a row's sum below this share of its largest entry is zero
 
@@ -33,17 +36,18 @@ class SpatialTerms:
         values *= np.repeat(sample.scales, ends - starts)[:, None]
         return SpatialTerms(Pattern(indptr.astype(np.uint32), pattern.indices[entries], pattern.halo), values)
 
+    def stack(self, rows: Array, terms: Array, y: Array, buffer: Array) -> Array:
+        """These rows of `[K_l y for l in terms]`, in the one row of `buffer`, which has LANES to spare."""
+        stack_products(self.pattern.indptr, self.pattern.indices, self.values, rows, terms, y, buffer)
+        return buffer[0, : len(rows) * len(terms) * y.shape[1]].reshape(len(rows), len(terms) * y.shape[1])
+
     def stacked(self, y: Array, dtype: DTypeLike) -> Iterator[tuple[slice, Array]]:
         """Rows of `[K_0 y, K_1 y, ...]`, a piece at a time. y has its ghost rows; the block is reused."""
-        width = self.terms * y.shape[1]
+        width, terms = self.terms * y.shape[1], np.arange(self.terms, dtype=np.uint32)
         buffer = None
         for piece in pieces(self.pattern.rows, width * np.dtype(dtype).itemsize):
-            count = piece.stop - piece.start
-            if buffer is None:
-                buffer = allocate(count * self.terms, y.shape[1], dtype)
-            indptr = self.pattern.indptr[piece.start : piece.stop + 1]
-            loops.stack_products(indptr, self.pattern.indices, self.values, y, buffer)
-            yield piece, buffer[: count * self.terms].reshape(count, width)
+            buffer = allocate(1, piece.stop * width + LANES, dtype) if buffer is None else buffer
+            yield piece, self.stack(np.arange(piece.start, piece.stop, dtype=np.uint32), terms, y, buffer)
 
     def coupled(self, y: Array, couplings: Array) -> Iterator[tuple[slice, Array]]:
         """Rows of `sum_l K_l y C_l`, a piece at a time, with the dense products in the C_l's precision."""
@@ -58,6 +62,17 @@ class SpatialTerms:
                 some = slice(None) if 2 * len(rows) > len(products) else rows
                 total[some] += products[some, term * rank : (term + 1) * rank] @ couplings[term]
             yield piece, total
+
+    @cached_property
+    def patches(self) -> list[Array]:
+        """The local rows, in ascending groups of at most PATCH_ROWS neighbours."""
+        pattern, taken = self.pattern, np.zeros(self.pattern.rows, np.uint8)
+        order, ends = (
+            np.empty(pattern.rows, np.uint32),
+            np.empty(4 * pattern.rows // PATCH_ROWS + 1, np.int64),
+        )
+        count = int(grow_patches(pattern.indptr, pattern.indices, PATCH_ROWS, taken, order, ends))
+        return [np.sort(patch) for patch in np.split(order, ends[:count])[:-1]]
 
     @cached_property
     def filled_share(self) -> float:

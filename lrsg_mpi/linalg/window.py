@@ -3,9 +3,8 @@
 import numpy as np
 
 from lrsg_mpi.arrays import Array
-from lrsg_mpi.kernels.chaos_loops import measure_reuse, place_rows
+from lrsg_mpi.kernels.chaos_loops import CHUNK, measure_reuse, place_rows
 from lrsg_mpi.kernels.dense_loops import panel_products
-from lrsg_mpi.kernels.lanes import LANES
 from lrsg_mpi.linalg.blocks import allocate, in_panels
 from lrsg_mpi.linalg.sparse import Pattern
 
@@ -28,8 +27,8 @@ class Window:
         measure_reuse(bounds, pattern.indices, np.full((len(y), 2), -1), needed, ages)
         self._most = int(needed.max())
         band = int(min(ages.max(), _OUTLIER * np.sort(ages)[len(ages) // 2]))
-        self.capacity = self._most + min(band, _WINDOW_BYTES // (8 * LANES * len(self._panels)))
-        self.block = allocate(len(self._panels) * self.capacity, LANES)
+        self.capacity = self._most + min(band, _WINDOW_BYTES // (8 * CHUNK * len(self._panels)))
+        self.block = allocate(len(self._panels) * self.capacity, CHUNK)
         self.slots = np.empty(len(pattern.indices), dtype=np.uint32)  # of each entry's row
         # For each row: when it entered, on a clock that counts the rows formed, and its slot.
         self._entered = np.full((len(y), 2), -2 * self.capacity, dtype=np.int64)

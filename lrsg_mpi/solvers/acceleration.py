@@ -24,18 +24,23 @@ class Acceleration:
     def forget(self) -> None:
         self._directions.clear()
 
-    def step(self, d: Array, weights: Array) -> None:
-        """Move Y as far as is best along `d @ weights`, made conjugate to the earlier directions."""
+    def step(self, d: Array, weights: Array, accuracy: float) -> None:
+        """Move Y as far as is best along `d @ weights`, made conjugate to the earlier directions.
+
+        `accuracy` is that of the coupling.
+        """
         problem, rows = self._problem, self._operator.rows
         p, q = allocate(rows, problem.rank), allocate(rows, problem.test.shape[1], np.float32)
         write_product(p, d, weights)
-        problem.subtract_image(LowRank(d, problem.solution.z @ weights.T), q)
+        problem.subtract_image(LowRank(d, problem.solution.z @ weights.T), q, accuracy)
         for old_p, old_q, old_size in self._directions:
             overlap = -self._tested(old_p, old_q, q) / old_size
             _add(-overlap, old_p, p)
             _add(-overlap, old_q, q)
         size = -self._tested(p, q, q)
         if size < 0 and not self._directions:
+            if accuracy:  # only an exact coupling proves it
+                return self.step(d, weights, 0.0)
             raise NotDefinite
         if not size > 0:
             self.forget()

@@ -74,7 +74,7 @@ def compress(
             failed = rank
         surplus = residual**2 - base - weight * tails[rank]
         if tails[rank] > 0.3 * residual**2 and residual**2 > base:
-            weight += surplus / tails[rank]
+            weight = (residual**2 - base) / tails[rank]
         else:
             base = max(base + surplus, 0.0)
         rank = max(smallest_rank(tails, (0.995 * tol**2 - base) / weight), failed + 1)

@@ -3,8 +3,6 @@
 import math
 from dataclasses import dataclass
 
-import numpy as np
-
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.backends.memory import require_memory
 from lrsg_mpi.linalg.blocks import add_product
@@ -12,7 +10,7 @@ from lrsg_mpi.linalg.direct import dense_inverse
 from lrsg_mpi.linalg.lowrank import LowRank
 from lrsg_mpi.solvers.acceleration import Acceleration
 from lrsg_mpi.solvers.correction import Corrector
-from lrsg_mpi.solvers.projected import SINGLE, SKETCH, ProjectedProblem, precision_for
+from lrsg_mpi.solvers.projected import SINGLE, SKETCH, ProjectedProblem
 from lrsg_mpi.solvers.task import Task
 
 _FASTEST = 0.04  # the contraction to expect at best: a better mean solve would cost V-cycles for nothing
@@ -21,6 +19,9 @@ _LOOSEST = 0.25  # the share of the residual that the mean solve may leave at mo
 _GCR_MEMORY = 4  # directions, unless `restart` is given: more converge faster, and each takes 1.5 times Y
 _ROWS_PER_COLUMN = 32  # sampled for the residual's directions, which need only be roughly right
 _REFRESH = 1e-4  # the fall after which the updated residual is computed anew, if rounding could show
+# The error that a coupling may leave in the residual, as a share of the goal: in a few steps, and in many.
+_SLACK, _SLACK_OF_MANY = 0.15, 0.04
+_ROUGHEST = 1e-2  # accuracy of a coupling: a rougher one would slow the contraction
 _PATIENCE = 60  # iterations in which the residual must fall by a tenth
 
 
@@ -39,12 +40,13 @@ class Iteration:
     """Improves the Y of its `problem`, and learns from each step how well to solve the mean problem."""
 
     def __init__(self, task: Task, start: LowRank, smallest: float) -> None:
-        """`smallest` is about the least relative residual that must be resolved."""
+        """`smallest` is about the least relative residual to resolve; 0 asks for exact products."""
+        self._is_exact = not smallest
         self._task, self._corrector = task, Corrector(task.mean)
         self._acceleration: Acceleration | None = None
         self.contraction = 1.25 * _FASTEST  # of the last step that tried its best
         self._require_room(start.rank)
-        self.problem = ProjectedProblem(task.operator, start, precision_for(task.operator, smallest))
+        self.problem = ProjectedProblem(task.operator, start, smallest)
         self._take_basis()
 
     @property
@@ -60,7 +62,7 @@ class Iteration:
         self._require_room(self.problem.rank + more.shape[1])
         if self._acceleration:
             self._acceleration.forget()
-        self.problem.extend(more, precision_for(self._task.operator, smallest))
+        self.problem.extend(more, smallest)
         self._take_basis()
 
     def _take_basis(self) -> None:
@@ -92,8 +94,10 @@ class Iteration:
         rows = sample.of(problem.residual)[:, :rank]
         d, directions = self._corrector.correct(problem.residual, operator.group.sum(rows.T @ rows), error)
         weights = operator.group.broadcast(directions.T @ self._h_inverse / self._task.mean.scale)
+        slack = 0.0 if self._is_exact else _SLACK_OF_MANY if self._acceleration else _SLACK
+        accuracy = min(slack * goal.inside / problem.inside, _ROUGHEST) if problem.inside else 0.0
         if self._acceleration:
-            self._acceleration.step(d, weights)
+            self._acceleration.step(d, weights, accuracy)
             problem.measure()
             return
         add_product(problem.solution.y[: operator.rows], d, weights * operator.rhs_norm)
@@ -105,7 +109,7 @@ class Iteration:
             if goal.is_met(*norms):
                 problem.inside, problem.outside = norms
                 return
-        problem.subtract_image(correction, problem.residual)
+        problem.subtract_image(correction, problem.residual, accuracy)
         problem.measure()
 
     def _shed_rounding(self, goal: Goal, enough: float) -> None:
@@ -113,7 +117,7 @@ class Iteration:
         problem = self.problem
         peak = problem.peak = max(problem.peak, problem.inside)
         if SINGLE * peak > goal.inside and problem.inside < max(_REFRESH * peak, enough):
-            problem.recompute(np.float64)
+            problem.recompute(0.0)
             self._false_falls += problem.inside > 0.1 * peak
             if self._acceleration:
                 self._acceleration.forget()

@@ -10,7 +10,6 @@ from lrsg_mpi.linalg.lowrank import LowRank
 from lrsg_mpi.solvers.enrichment import lacking_directions, likely_lacking
 from lrsg_mpi.solvers.full import full_is_cheaper, solve_full
 from lrsg_mpi.solvers.iteration import Goal, Iteration
-from lrsg_mpi.solvers.projected import precision_for
 from lrsg_mpi.solvers.task import Outcome, Task
 from lrsg_mpi.status import Status
 
@@ -23,6 +22,9 @@ _ENRICHED = 0.5  # the share left outside by an enrichment: less costs rank, mor
 _BALANCE = 0.2  # lowering the part inside beyond this share of the part outside gains nothing
 # The shares of the tolerance to aim at in turn, should the exact residual find the estimate too kind.
 _AIMS = (1.0, 0.7, 0.5)
+_LIKELY_START = (
+    3e-3  # the residual that `improve_y` expects: a smaller one must be computed again, and better
+)
 
 
 def solve_multilevel(task: Task, start: LowRank) -> Outcome:
@@ -79,10 +81,10 @@ def improve_y(task: Task, start: LowRank, reduction: float) -> LowRank:
     operator = task.operator
     if not operator.rhs_norm or not start.rank:
         return start
-    iteration = Iteration(task, start, reduction)
+    iteration = Iteration(task, start, reduction * _LIKELY_START)
     problem = iteration.problem
-    if precision_for(operator, reduction * problem.inside) != precision_for(operator, reduction):
-        problem.recompute(np.float64)
+    if problem.inside < _LIKELY_START / 3:
+        problem.recompute(reduction * problem.inside if problem.inside > _LIKELY_START / 100 else 0.0)
     goal = Goal(reduction * problem.inside, np.inf)
     while problem.inside > goal.inside and not (iteration.has_stalled or task.out_of_iterations):
         iteration.step(goal, enough=goal.inside)

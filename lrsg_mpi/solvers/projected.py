@@ -16,6 +16,7 @@ from lrsg_mpi.linalg.row_sample import RowSample
 SKETCH = 12  # columns of Omega at least: more estimate better, and widen every coupling
 SINGLE = 3e-7  # a single-precision residual is good to this share of its largest value
 _SINGLE_RANGE = 1e10  # a right-hand side further from 1 could leave the range of single precision
+_RESOLUTION = 0.03  # the error of a residual that is computed anew, as a share of the least that matters
 _SAMPLED_ROWS = 4096  # at least: they give a norm to a few per cent
 
 
@@ -32,12 +33,12 @@ class ProjectedProblem:
     the norm of R within Z's span, and `outside` is an estimate of the rest; both are relative to F.
     """
 
-    def __init__(self, operator: KroneckerOperator, start: LowRank, dtype: DTypeLike) -> None:
-        """`start` has orthonormal z, and is copied. The first residual's dense products are in `dtype`."""
+    def __init__(self, operator: KroneckerOperator, start: LowRank, smallest: float) -> None:
+        """`start` has orthonormal z, and is copied. `smallest` is as in `recompute`."""
         self.operator, self.solution = operator, operator.stored(start)
         self.test = self._with_sketch(start.z)
         self.residual = allocate(operator.rows, self.test.shape[1], np.float32)
-        self.recompute(dtype)
+        self.recompute(smallest)
 
     @property
     def rank(self) -> int:
@@ -56,36 +57,37 @@ class ProjectedProblem:
 
         return np.hstack([z, *self.operator.group.decide(draw)])
 
-    def recompute(self, dtype: DTypeLike) -> None:
-        """Compute the residual from Y, with dense products in `dtype`."""
-        self._fill(self.residual, self.test, dtype)
+    def recompute(self, smallest: float) -> None:
+        """Compute the residual from Y, well enough to resolve a relative residual as small as `smallest`."""
+        self._fill(self.residual, self.test, smallest)
         self.measure()
         self.peak = self.inside  # the largest since, which sets the rounding error of the updates
 
-    def extend(self, more: Array, dtype: DTypeLike) -> None:
+    def extend(self, more: Array, smallest: float) -> None:
         """Add orthonormal columns to Z, and zero ones to Y. Only their residual needs computing."""
         rank, z = self.rank, np.hstack([self.solution.z, more])
         self.test = self._with_sketch(z)
         old, self.residual = self.residual, allocate(self.operator.rows, self.test.shape[1], np.float32)
         self.residual[:, :rank] = old[:, :rank]
         del old
-        self._fill(self.residual[:, rank:], self.test[:, rank:], dtype)
+        self._fill(self.residual[:, rank:], self.test[:, rank:], smallest)
         self.solution = self.operator.stored(LowRank(self.solution.y, z))
         self.measure()
 
-    def _fill(self, out: Array, test: Array, dtype: DTypeLike) -> None:
+    def _fill(self, out: Array, test: Array, smallest: float) -> None:
         operator, test = self.operator, test / self.operator.rhs_norm
         rhs_z = operator.rhs.z.T @ test
         if not operator.group.any(self.solution.y[: operator.rows].any()):
             write_product(out, operator.rhs.y, rhs_z)
             return
-        for piece, rows in operator.image_times(self.solution, test.astype(dtype)):
-            np.subtract(np.dot(operator.rhs.y[piece], rhs_z), rows, out=out[piece], casting="same_kind")
+        test = test.astype(precision_for(operator, smallest))
+        for rows, image in operator.rough_image_times(self.solution, test, _RESOLUTION * smallest):
+            out[rows] = np.dot(operator.rhs.y[rows], rhs_z) - image
 
-    def subtract_image(self, x: LowRank, out: Array) -> None:
-        """`out -= A(x) [Z, Omega]`: the coupling."""
-        for piece, rows in self.operator.image_times(x, self.test.astype(np.float32)):
-            out[piece] -= rows
+    def subtract_image(self, x: LowRank, out: Array, accuracy: float) -> None:
+        """`out -= A(x) [Z, Omega]`, to this share of its size: the coupling."""
+        for rows, image in self.operator.rough_image_times(x, self.test.astype(np.float32), accuracy):
+            out[rows] -= image
 
     def measure(self) -> None:
         """Bring the norms up to date with the residual."""
