@@ -42,14 +42,15 @@ def cases(draw):
 
 
 @seeded
-@given(cases())
-def test_exact_residual(case):
+@given(cases(), st.sampled_from([{"links": 10**12}, {"supports": 10**18}]))
+def test_exact_residual(case, dear_route):
     operator, solution, rhs, image, _ = case
+    operator.costs = replace(operator.costs, **dear_route)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(chaos_rows, "_LARGEST_PIECE_BYTES", 1)  # so that the window wraps round
         patch.setattr(window, "_WINDOW_BYTES", 1)
         assert np.allclose(np.vstack([rows.copy() for _, rows in operator.image(solution)]), image)
-    residual = operator.relative_residual(solution)
+    residual = operator.relative_residual(LowRank(np.hstack([solution.y, solution.y]), solution.z))
     assert residual == pytest.approx(np.linalg.norm(rhs - image) / np.linalg.norm(rhs), rel=1e-12)
     full = np.empty_like(image)
     operator.apply_to_whole(solution.y @ solution.z.T, full)

@@ -28,6 +28,8 @@ from lrsg_mpi.linalg.sparse import Pattern
 from lrsg_mpi.linalg.spatial import SpatialTerms
 from lrsg_mpi.linalg.system import KroneckerSystem
 
+_QR_COST = 4  # of a multiply-add of a QR factorisation, in the unit of `Costs`
+
 Pieces = Iterator[tuple[slice, Array]]  # local rows, and a block of them that the next piece may overwrite
 Scattered = Iterator[tuple[slice | Array, Array]]  # likewise, but the rows may be a list
 
@@ -208,14 +210,21 @@ class KroneckerOperator:
 
     def relative_residual(self, solution: LowRank) -> float:
         """`||F - A(y z^T)||_F / ||F||_F` in the full chaos space, exactly. y may have spare columns."""
-        if self.costs.dense(solution.y.shape[1], self.n_xi, 8) < self.costs.sparse(solution.rank, 0, 8):
-            z = np.pad(solution.z, ((0, 0), (0, solution.y.shape[1] - solution.rank)))
-            couplings = np.stack([(matrix @ z).T for matrix in self.system.stochastic])
-            images = self.coupled(solution.y, couplings, np.float64)
+        rank, loads = solution.rank, self.rhs.rank
+        width = min(self.n_xi, loads + self.terms * rank)
+        factoring = _QR_COST * self.n_xi * width**2 / self.costs.rows if width < self.n_xi else 0
+        # The same route on all processes, since their halos must have one width.
+        saving = self.rows * (self.costs.sparse(rank, 0, 8) - self.costs.dense(rank, width, 8) - factoring)
+        if self.group.total(saving) > 0:
+            right = np.hstack([self.rhs.z, *(matrix @ solution.z for matrix in self.system.stochastic)])
+            # The residual's rows lie in the span of these columns, and an orthonormal basis keeps the norm.
+            right = (triangular_factor(right) if width < self.n_xi else right).T
+            rhs_z, couplings = right[:loads], np.ascontiguousarray(right[loads:])
+            y = solution.y if solution.y.shape[1] == rank else solution.y[:, :rank]
+            images = self.coupled(y, couplings.reshape(self.terms, rank, width), np.float64)
         else:
-            images = self.image(solution)
-        touched = np.flatnonzero(self.rhs.z.any(axis=1))  # most right-hand sides touch the first few modes
-        rhs_z = self.rhs.z[: touched.max(initial=-1) + 1].T
+            touched = np.flatnonzero(self.rhs.z.any(axis=1))  # most loads touch only the first few modes
+            rhs_z, images = self.rhs.z[: touched.max(initial=-1) + 1].T, self.image(solution)
         squares = 0.0
         for piece, rows in images:
             rows[:, : rhs_z.shape[1]] -= self.rhs.y[piece] @ rhs_z
