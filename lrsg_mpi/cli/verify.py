@@ -16,6 +16,9 @@ def configure(parser: ArgumentParser) -> None:
     common.add_file(parser)
     parser.add_argument("--json", action="store_true", help="print one JSON object")
     common.add_sampling(parser, 5, "the number of random parameter values to solve at (default 5)")
+    parser.add_argument(
+        "--no-mesh", action="store_true", help="spare the finer mesh that shows the mesh's error"
+    )
 
 
 def _error(value: float | None) -> str:
@@ -38,6 +41,13 @@ def _text(name: str, result: "Verification") -> str:
         lines.append(row("surrogate", worst))
         if result.quantity_errors:
             lines.append(row("of which", ", ".join(f"{part} {_error(error)}" for part, error in parts)))
+    if mesh := result.mesh_errors:
+        parts = [("the field", mesh.field), *mesh.quantities.items()]
+        statistics = ", ".join(f"{part} {error:.1e}" for part, error in parts)
+        text = f"estimated error {mesh.energy:.1e} in energy; of the standard deviation: {statistics}"
+        lines.append(row("mesh", f"{text}. To lower it, solve with --adapt-mesh."))
+    elif result.mesh_note:
+        lines.append(row("mesh", f"its error is not estimated. {result.mesh_note}"))
     lines.append(row("advice", result.advice))
     errors = [
         [str(number), *(_error(value) for value in (check.error, check.from_degree, check.from_tol))]
@@ -51,7 +61,7 @@ def _text(name: str, result: "Verification") -> str:
 def run(args: Namespace, group: Group) -> int:
     from lrsg_mpi.verification.verify import verify_on
 
-    result = verify_on(group, args.file, args.samples, args.seed)
+    result = verify_on(group, args.file, args.samples, args.seed, mesh=not args.no_mesh)
     if group.is_root:
         print(json.dumps(result.as_dict()) if args.json else _text(args.file, result))
     return 0 if result.passed else common.NOT_CONVERGED

@@ -151,7 +151,9 @@ def leaning_gradients(chunk: CellChunk, leaning: Array, reach: Array) -> Array:
     roughness = _INVERSE_ESTIMATE * chunk.mean(np.square(chunk.gradients).sum(axis=(2, 3)))
     share = np.maximum(reach * roughness / 2, 1) ** -0.5
     cells, places, nodes, dim = chunk.gradients.shape
-    moments = (share[:, None, None] * weights * leaning).swapaxes(1, 2) @ chunk.gradients.reshape(cells, places, -1)
+    moments = (share[:, None, None] * weights * leaning).swapaxes(1, 2) @ chunk.gradients.reshape(
+        cells, places, -1
+    )
     fitted = np.linalg.pinv(chunk.shape_values).T @ moments.reshape(cells, nodes, nodes, dim)
     return chunk.gradients - fitted.swapaxes(1, 2) / weights[..., None]
 

@@ -51,7 +51,7 @@ def quantity_survey(comparison: Comparison, energy: float, noise: Mapping[str, f
         values, finer = (np.array([level[name].mean(), level[name].std()]) for level in (coarse, fine))
         if not np.isfinite([values, finer]).all():  # the summary warns of such an expression
             continue
-        spread, size = max(values[1], finer[1]), abs(finer[0])
+        size = abs(finer[0])
         if isinstance(output, FormulaOutput):
             slopes = _slopes(output, readings, parts.variables)
             gross = np.full(2, sum(slope * readings[other].gross for other, slope in slopes.items()))
@@ -64,14 +64,17 @@ def quantity_survey(comparison: Comparison, energy: float, noise: Mapping[str, f
         else:
             gross, variation = causes[name].gross, causes[name].variation
             doubts = np.maximum(np.abs(finer - values), _UNCANCELLED * gross)
-            has_spread = spread > max(_NO_SPREAD * variation, NOISE * size)
-            scale = (
-                max(finer[1], spread / 2) if has_spread else max(_FLOOR * variation, ROUNDING_FLOOR * size)
-            )
+            scale = spread_scale(max(finer[1], values[1] / 2), variation, size)
         unsure = max(noise.get(name, 0.0), _NO_SPREAD * scale, NOISE * size)
         numbers = [values, finer - values, doubts, max(*gross, *doubts), unsure, max(scale, 1e-150)]
         readings[name] = Reading(*group.from_root(lambda n=numbers: [np.asarray(x).tolist() for x in n]))  # type: ignore[misc]
     return Survey(readings, indicators if group.is_root else {})
+
+
+def spread_scale(std: float, variation: float, size: float) -> float:
+    """What the mesh's errors are relative to: the standard deviation, or a floor where there is none."""
+    has_spread = std > max(_NO_SPREAD * variation, NOISE * size)
+    return max(std if has_spread else max(_FLOOR * variation, ROUNDING_FLOOR * size), 1e-150)
 
 
 def _quantities(level: Level) -> dict[str, Quantity]:

@@ -48,6 +48,7 @@ class RefinableProblem(ModelProblem):
         super().__init__(replace(source.model, title=problem.title), None)
         self.origin, self.fixed_degree = source.origin, problem.fixed_degree
         self.bound = self._first = replace(bound, model=replace(bound.model, title=problem.title))
+        self.expansion = None if source is problem else source.expansion  # a benchmark has its own
         self.may_lengthen = True  # its random field
 
     @property
@@ -58,6 +59,11 @@ class RefinableProblem(ModelProblem):
     @cached_property
     def _whole(self) -> BoundModel:
         return self.bound.whole()
+
+    @property
+    def cell_counts(self) -> tuple[dict[str, int], dict[str, int]]:
+        """By type, of the first mesh and of the current one."""
+        return self._first.cell_counts, self.bound.cell_counts
 
     @property
     def fits_any_cells(self) -> bool:

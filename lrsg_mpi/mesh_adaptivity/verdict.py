@@ -7,6 +7,8 @@ import numpy as np
 
 from lrsg_mpi.adaptivity.answer import Answer
 from lrsg_mpi.adaptivity.verdict import Verdict
+from lrsg_mpi.fem.elements import ELEMENTS
+from lrsg_mpi.mesh_adaptivity.comparison import problem_of
 from lrsg_mpi.mesh_adaptivity.findings import Findings
 from lrsg_mpi.mesh_adaptivity.readings import ENERGY
 from lrsg_mpi.results.error_model import ErrorModel, ValueErrors
@@ -25,7 +27,13 @@ def concluded(found: Findings, accuracy: float, unbounded: Mapping[str, str], li
     answer, total = found.answer, found.total(found.mesh)
     errors = replace(found.others, mesh=found.mesh, total=total)
     verdict = replace(_judged(found, accuracy, unbounded, limit), warnings=answer.verdict.warnings)
-    return replace(answer, verdict=verdict, errors=errors, error_model=_error_model(found))
+    return replace(
+        answer,
+        verdict=verdict,
+        errors=errors,
+        error_model=_error_model(found),
+        notes=[*answer.notes, *_notes(found)],
+    )
 
 
 def _judged(found: Findings, accuracy: float, unbounded: Mapping[str, str], limit: str) -> Verdict:
@@ -56,6 +64,16 @@ def _judged(found: Findings, accuracy: float, unbounded: Mapping[str, str], limi
             Status.INACCURATE, f"The mesh leaves the solve on it a part of the accuracy {accuracy:g}. {cause}"
         )
     return Verdict(Status.CONVERGED, f"{error} is within the accuracy {accuracy:g}, the mesh's included.")
+
+
+def _notes(found: Findings) -> list[str]:
+    first, last = problem_of(found.bench).cell_counts
+    notes = [f"The mesh was adapted from {sum(first.values()):,} to {sum(last.values()):,} cells."]
+    if first.keys() != last.keys() and all(ELEMENTS[name].is_simplex for name in last):
+        notes.append("Halving all cells would have passed max-nodes, so they were cut into triangles.")
+    if not found.is_energy:
+        notes.append("The mesh serves the quantities. Elsewhere the field can be far less accurate.")
+    return notes
 
 
 def _subject(target: str) -> str:

@@ -3,14 +3,16 @@
 import math
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from lrsg_mpi.arrays import Array
+from lrsg_mpi.backends.backend import Backend
 from lrsg_mpi.backends.group import Group
 from lrsg_mpi.backends.selection import group_of, select_backend
 from lrsg_mpi.checks import whole_number
+from lrsg_mpi.errors import InputError
 from lrsg_mpi.linalg.kronecker import KroneckerOperator
 from lrsg_mpi.linalg.lowrank import LowRank
 from lrsg_mpi.linalg.system import KroneckerSystem
@@ -29,6 +31,9 @@ from lrsg_mpi.verification.advice import Advice, advise
 from lrsg_mpi.verification.spot_checks import SpotCheck, spot_checks
 from lrsg_mpi.verification.stored_problem import StoredProblem
 
+if TYPE_CHECKING:
+    from lrsg_mpi.mesh_adaptivity.one_mesh import MeshErrors
+
 MAX_SOLVES = 10_000
 _SAME = 1e-9  # relative difference that still counts as rounding
 
@@ -45,6 +50,8 @@ class Verification:
     change: str | None  # "degree" if the chaos basis limits the accuracy, "tol" if the solver does
     advice: str
     settings: dict[str, Any]  # that the advice names
+    mesh_errors: "MeshErrors | None" = None  # against the PDE's own solution
+    mesh_note: str = ""  # why they are None
 
     @property
     def passed(self) -> bool:
@@ -140,7 +147,23 @@ def _residual_faults(operator: KroneckerOperator, free: LowRank, summary: Summar
     return residual, [f"The residual is {residual:.3e}, not the {summary.residual:.3e} on file."]
 
 
-def verify_on(group: Group, path: PathLike, samples: int, seed: int) -> Verification:
+def _mesh_errors(stored: StoredProblem, backend: Backend) -> "tuple[MeshErrors | None, str]":
+    """Or else why there are none."""
+    contents = stored.contents
+    if contents.record.kind == "system" or contents.chaos is None:
+        return None, "Matrices cannot be assembled on a finer mesh."
+    from lrsg_mpi.mesh_adaptivity.one_mesh import mesh_errors  # matrices never pay for the mesh libraries
+
+    def solution_at(nodes: Array) -> LowRank:
+        return LowRank(hdf.read_rows(stored.path, Y, nodes, backend.group), contents.z)
+
+    try:
+        return mesh_errors(stored.problem, contents.chaos, solution_at, backend), ""
+    except InputError as failure:  # of memory, or of data that only a finer mesh meets
+        return None, str(failure)
+
+
+def verify_on(group: Group, path: PathLike, samples: int, seed: int, *, mesh: bool = True) -> Verification:
     """`verify` on a group of processes."""
     samples = group.from_root(lambda: whole_number("The number of samples", samples, 0, MAX_SOLVES))
     seed = group.from_root(lambda: whole_number("The seed", seed, 0))
@@ -164,6 +187,8 @@ def verify_on(group: Group, path: PathLike, samples: int, seed: int) -> Verifica
             checks = tuple(
                 spot_checks(problem, chaos, operator, LowRank(y, z), contents.quantities, samples, seed)
             )
+        del operator, problem, y
+        of_mesh = _mesh_errors(stored, backend) if group.any(mesh) and not faults else (None, "")
 
     if faults:
         advice = Advice("Do not use this file. Copy it again, or solve again.")
@@ -176,24 +201,28 @@ def verify_on(group: Group, path: PathLike, samples: int, seed: int) -> Verifica
     else:
         advice = advise(checks, chaos, summary)
     verdict = advice.change, advice.text, advice.settings
-    return Verification(residual, summary.residual, tol, tuple(faults), checks, *verdict)
+    return Verification(residual, summary.residual, tol, tuple(faults), checks, *verdict, *of_mesh)
 
 
-def verify(path: PathLike, *, samples: int = 5, seed: int = 0, comm: Any = None) -> Verification:
+def verify(
+    path: PathLike, *, samples: int = 5, seed: int = 0, mesh: bool = True, comm: Any = None
+) -> Verification:
     """Rebuild the problem in a result file, recompute the residual, and test the surrogate.
 
     Args:
         path: the result file. Only rank 0 needs to see it.
         samples: the number of random rows of parameters at which the deterministic problem is solved.
         seed: of those rows, as in `Solution.sample_parameters`.
+        mesh: whether to estimate the mesh's error, by a solve with every edge halved.
         comm: an mpi4py communicator, all of whose processes call this and share the work.
 
     Returns:
         An object with `passed` and `faults` for the file, the surrogate's `error`, `field_error` and
         `quantity_errors` relative to the standard deviation, and `advice` with the `settings` that it names.
+        Its `mesh_errors` has the mesh's error in `energy`, in the `field` and in the `quantities`.
 
     Example:
         check = verify("out.h5", samples=20)
         print(check.passed, check.error, check.advice)
     """
-    return verify_on(group_of(comm), path, samples, seed)
+    return verify_on(group_of(comm), path, samples, seed, mesh=mesh)

@@ -1,0 +1,32 @@
+import signal
+
+import pytest
+from adaptive_problems import heated_wall, misses, wind_layer
+
+from lrsg_mpi import Interrupted, solve, verify
+
+
+def test_a_wind_layer_is_resolved_across_a_checkpoint(comm, shared_path):
+    problem, truth = wind_layer(order=2, nu=0.03)
+    settings = {"accuracy": 0.05, "adapt_mesh": True, "comm": comm, "checkpoint": shared_path / "state"}
+    meshes = []
+
+    def stop_on_the_second_mesh(text, _fraction):
+        meshes.extend([text] * text.startswith("mesh of"))
+        if meshes and text.startswith("step"):
+            signal.raise_signal(signal.SIGTERM)
+
+    with pytest.raises(Interrupted):
+        solve(problem, progress=stop_on_the_second_mesh, **settings)
+    solution = solve(problem, **settings)
+    assert solution.converged and max(misses(solution, truth).values()) <= solution.errors["total"] <= 0.05
+    assert len(solution.nodes) < 1.4 * solution.n_x / comm.size
+
+
+def test_regions_follow_and_the_result_holds_the_mesh(comm, shared_path):
+    problem, truth = heated_wall()
+    solution = solve(problem, accuracy=0.02, adapt_mesh=True, comm=comm)
+    assert solution.converged and max(misses(solution, truth).values()) <= 0.02
+    solution.save(shared_path / "out.h5")
+    check = verify(shared_path / "out.h5", samples=0, comm=comm)
+    assert check.passed and 0 < max(check.mesh_errors.quantities.values()) <= 1.1 * solution.errors["mesh"]
