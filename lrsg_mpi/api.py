@@ -23,6 +23,7 @@ from lrsg_mpi.kernels.kernel_cache import announcing_compilation
 from lrsg_mpi.mesh_adaptivity.history import History, Keeper
 from lrsg_mpi.methods import METHODS
 from lrsg_mpi.options import Options
+from lrsg_mpi.problems.discretisation import LinearOutput
 from lrsg_mpi.problems.problem import Problem
 from lrsg_mpi.progress import showing_progress
 from lrsg_mpi.results.summary import Step, Summary
@@ -114,6 +115,8 @@ def solve(
             bench = make_bench(problem, options.accuracy)
             answer = keeper.answer(bench, None, History())
 
+        if not all(isinstance(output, LinearOutput) for output in bench.parts.outputs.values()):
+            monitor.say("sampling the quantities that are not linear")
         return Solution(
             y=answer.factors.y,
             z=answer.factors.z,

@@ -25,7 +25,7 @@ from lrsg_mpi.stochastic.chaos import Chaos
 
 @dataclass(frozen=True)
 class MeshErrors:
-    """Estimates against the PDE's own solution. Those over about 10% only show that the mesh is too coarse."""
+    """Estimates against the PDE's own solution. Large ones only show that the mesh is too coarse."""
 
     energy: float  # relative, in the energy norm
     field: (

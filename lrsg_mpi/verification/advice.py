@@ -63,6 +63,10 @@ def advise(checks: Sequence[SpotCheck], chaos: Chaos | None, summary: Summary) -
     error = max(check.error for check in checks)
     if error < max(_RESOLUTION, *(10 * check.resolution for check in checks)):
         return Advice("The surrogate is as accurate as the deterministic solves. Change nothing.")
+    if max(check.from_form for check in checks) > max(from_degree, from_tol):
+        return Advice(
+            "The mesh limits the accuracy: the lognormal field varies much within a cell. Refine it."
+        )
     change = "degree" if from_degree >= from_tol else "tol"
     settings = _settings(change, error, chaos, summary)
     cause = "The chaos basis limits" if change == "degree" else "The iteration and the rank limit"
