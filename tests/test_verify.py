@@ -117,7 +117,7 @@ def test_an_offset_changes_nothing(tmp_path):
         (rod, 5, {"tol": 1e-9}, "degree"),
         (rod, 6, {"tol": 1e-2, "method": "pgd"}, "tol"),
         (partial(clay_walls, 20), 3, {"method": "pgd"}, "tol"),
-        (lambda degree: penalised(3, degree)[0], 3, {"method": "pgd"}, "tol"),
+        (lambda degree: penalised(3, degree)[0], 3, {"method": "pgd"}, "degree"),
     ],
     ids=["wide range", "low degree", "already fine", "loose tolerance", "poor conductor", "penalty rows"],
 )
