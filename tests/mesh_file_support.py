@@ -5,7 +5,7 @@ import pytest
 from pde_support import MESHES, quantities
 
 from lrsg_mpi import Dirichlet, Flux, InputError, Integral, PDEProblem
-from lrsg_mpi.fem.elements import ELEMENTS
+from lrsg_mpi.fem.elements import DIMENSIONS, ELEMENTS, of_order
 from lrsg_mpi.readers.gmsh import read_gmsh
 from lrsg_mpi.readers.mesh_files import read_grid
 
@@ -70,3 +70,23 @@ def refusal(path, boundaries=None):
         read_grid(path, boundaries)
     assert "damaged" not in str(caught.value)
     return str(caught.value)
+
+
+def sides_at(x, points, blocks, tables):
+    """The element and the side, from 1, of each facet in the plane at `x`."""
+    cells = [(of_order(kind, 1), cell) for kind, nodes, *_ in blocks for cell in nodes]
+    return [
+        (number, side)
+        for number, (shape, cell) in enumerate(cells, 1)
+        for side, corners in enumerate(tables[shape].split(), 1)
+        if np.allclose(points[cell[[int(corner) - 1 for corner in corners]], 0], x)
+    ]
+
+
+PLANE_SIDES = {"triangle": "12 23 31", "quad": "12 23 34 41"}
+
+
+def solid_blocks(model):
+    points, blocks = tagged_blocks(model)
+    blocks = [(kind, nodes, tag, NAMES[tag - 11]) for kind, nodes, tag in blocks if tag > 10]
+    return points[:, : DIMENSIONS[blocks[0][0]]], blocks

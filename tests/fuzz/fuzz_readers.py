@@ -1,16 +1,20 @@
 """Fuzz one reader with atheris, which must be installed. This is not part of the test suite.
 
-    python tests/fuzz/fuzz_readers.py READER FOLDER [SECONDS]
+    python tests/fuzz/fuzz_readers.py READER FOLDER [PROCESSOR_SECONDS]
 
 A reader must return a result or raise InputError, without a warning. Each other way of failing leaves an
 input and its traceback in FOLDER, and the run goes on. A hang or a crash ends it, and leaves its input too.
 """
 
 import io
+import itertools
+import os
 import random
 import re
 import resource
+import signal
 import sys
+import time
 import traceback
 import warnings
 from pathlib import Path
@@ -29,6 +33,7 @@ with atheris.instrument_imports(include=["lrsg_mpi.readers", "lrsg_mpi.expressio
     from lrsg_mpi.readers.parameter_csv import read_parameters
 
 MEMORY_BYTES = 3 * 2**30
+HANG_SECONDS = 30  # the signal then ends the process, with the input still in FOLDER
 EXTREMES = [
     str(n).encode() for n in (0, 1, -1, 0.5, 2**31 - 1, 2**63 - 1, 10**20, 1e308, 1e-320, "nan", "inf")
 ]
@@ -62,7 +67,7 @@ def xdmf_seeds(folder):
 
 
 def deck_seeds(ending):
-    from test_mesh_sets import NASTRAN, cae_deck
+    from test_deck_sets import NASTRAN, cae_deck
 
     if ending == "bdf":
         return [NASTRAN.replace("INCLUDE 'sets.bdf'", "SPC1,1,1,1,THRU,3\nSET3,4,ELEM,2").encode()]
@@ -70,7 +75,8 @@ def deck_seeds(ending):
 
 
 def exodus_seeds(folder):
-    from test_mesh_sets import solid_blocks, write_exodus
+    from mesh_file_support import solid_blocks
+    from test_exodus_sets import write_exodus
 
     for model in ("plane2", "pyramids"):
         sides, nodes = {(1, "side"): [(1, 2)]}, {(2, "end"): [1, 2]}
@@ -138,7 +144,15 @@ def main(name, folder, seconds="120"):
         (corpus / f"seed-{number}").write_bytes(seed)
     resource.setrlimit(resource.RLIMIT_AS, (MEMORY_BYTES, MEMORY_BYTES))
 
+    started, inputs = time.process_time(), itertools.count()
+
     def attempt(data):
+        # Processor time, since on a busy machine the clock would end the run early, and report false hangs.
+        count, spent = next(inputs), time.process_time() - started
+        if spent > float(seconds):
+            print(f"{name}: {count} inputs in {spent:.0f} s of processor time", flush=True)
+            os._exit(0)
+        signal.setitimer(signal.ITIMER_VIRTUAL, HANG_SECONDS)
         path.write_bytes(data)
         try:
             with warnings.catch_warnings():
@@ -155,7 +169,7 @@ def main(name, folder, seconds="120"):
             fault.with_suffix(f".{name}").write_bytes(data)
             fault.with_suffix(".txt").write_text(traceback.format_exc())
 
-    options = [f"-max_total_time={seconds}", "-timeout=30", f"-artifact_prefix={folder}/{name}-"]
+    options = [f"-artifact_prefix={folder}/{name}-"]
     atheris.Setup([sys.argv[0], str(corpus), *options], attempt, custom_mutator=mutate)
     atheris.Fuzz()
 
