@@ -4,6 +4,7 @@ import numpy as np
 from mesh_support import quarter_ring, unit_arrays, warped
 
 from lrsg_mpi import Dirichlet, Flux, Mesh, PDEProblem, Uniform, solve
+from lrsg_mpi.backends.selection import group_of
 from lrsg_mpi.fem.assembly import cell_chunks
 
 WAVE, TURNED = "exp(x) * sin(2*y + z)", "exp(x) * cos(2*y + z)"
@@ -23,9 +24,8 @@ def l2_error(mesh, normal, comm):
         },
         degree=5,
     )
-    mean, squares = solve(problem, tol=1e-9, comm=comm).mean(), 0.0
-    if mean is None:
-        return None
+    solution, squares = solve(problem, tol=1e-9, comm=comm), 0.0
+    mean = group_of(comm).sum(np.bincount(solution.nodes, solution.mean(), solution.n_x))
     for chunk in cell_chunks(mesh.points, mesh.cells, 4):
         x, y, *z = chunk.coordinates.transpose(2, 0, 1)
         exact = np.log(2) * np.exp(x) * np.sin(2 * y + sum(z))
@@ -43,4 +43,4 @@ def observed_order(kind, *, curved, comm=None, cells=4):
         coarse = Mesh(warped(points), blocks, boundaries={"end": lambda x, *_: x == 1})
         meshes = [coarse, coarse.refined()]
     errors = [l2_error(mesh, ("x/2", "y/2") if curved else (1, 0), comm) for mesh in meshes]
-    return None if errors[0] is None else np.log2(errors[0] / errors[1])
+    return np.log2(errors[0] / errors[1])

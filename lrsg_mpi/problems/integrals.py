@@ -9,7 +9,14 @@ import numpy as np
 
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.errors import InputError
-from lrsg_mpi.fem.assembly import Assembly, CellChunk, add_loads, cell_chunks, streamline_weights
+from lrsg_mpi.fem.assembly import (
+    Assembly,
+    CellChunk,
+    add_loads,
+    cell_chunks,
+    leaning_gradients,
+    streamline_weights,
+)
 from lrsg_mpi.fem.geometry import interpolate
 from lrsg_mpi.fem.nodal_forms import NodalForm
 from lrsg_mpi.fem.space import Patch, Space
@@ -107,8 +114,8 @@ class Sample:
         gradients = chunk.gradients
         if term.form == Form.DIFFUSION:
             if not axes:
-                return gradients, gradients
-            return gradients[..., axes] / 2, gradients[..., axes[::-1]]
+                return self.test_gradients, gradients
+            return self.test_gradients[..., axes] / 2, gradients[..., axes[::-1]]
         shape = (*chunk.weights.shape, chunk.nodes.shape[1], 1)
         trial = gradients[..., axes] if term.form == Form.WIND else chunk.shape_values[..., None]
         return np.broadcast_to(self.test[..., None], shape), np.broadcast_to(trial, shape)
@@ -142,6 +149,16 @@ class Sample:
             return chunk.shape_values
         along = sum(part[:, :, None] * chunk.gradients[..., axis] for axis, part in enumerate(self.wind))
         return chunk.shape_values + self.leaning[:, None, None] * along
+
+    @cached_property
+    def test_gradients(self) -> Array:
+        """What diffusion is tested with: (cells, places, nodes, dim)."""
+        chunk = self.chunk
+        if chunk.element is None or chunk.element.order == 1 or self.test is chunk.shape_values:
+            return chunk.gradients
+        terms = [(m, t) for m, t in self.rule.means if t.form == Form.DIFFUSION and len(set(t.axes)) < 2]
+        diffusion = sum(mean * chunk.mean(self.fields(term)) for mean, term in terms)
+        return leaning_gradients(chunk, self.test - chunk.shape_values, self.leaning * diffusion)
 
 
 def sweep(space: Space, rule: Rule, visitors: Sequence[Callable[[Sample], None]]) -> None:
