@@ -1,6 +1,6 @@
 """Random small problems, and their statistics by Gauss points over deterministic scikit-fem solves.
 
-`python tests/accuracy_study.py FIRST LAST` runs the seeds FIRST to LAST - 1 and prints the figures of
+`python tests/accuracy_study.py materials|walls FIRST LAST` runs the seeds FIRST to LAST - 1 and prints the figures of
 docs/accuracy.md.
 """
 
@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import skfem
+from layered_walls import Wall
 from scipy import special, stats
 from skfem.helpers import dot, grad
 
@@ -135,7 +136,7 @@ class Case:
         return skfem.LinearForm(lambda v, w: by_cell.reshape(-1, 1) * v).assemble(self.basis)
 
     def truth(self):
-        """The mean without the offset, and the standard deviation: of each node, then of each quantity."""
+        """The mean and the standard deviation of each node, then of each quantity."""
         transport = skfem.BilinearForm(lambda u, v, w: dot(self.wind[:, None, None], grad(u)) * v)
         mean = self._stiffness(self.a) + transport.assemble(self.basis).toarray()
         terms = np.array([self._stiffness(term.shape) for term in self.terms])
@@ -157,7 +158,7 @@ class Case:
         weights = np.prod(list(itertools.product(*(weights for _, weights in self.rules))), axis=1)
         certain, per_load = np.moveaxis(values, 2, 0)
         average = weights @ certain
-        return average, np.sqrt(weights @ ((certain - average) ** 2 + per_load**2))
+        return self.offset + average, np.sqrt(weights @ ((certain - average) ** 2 + per_load**2))
 
 
 @dataclass
@@ -182,19 +183,19 @@ class Trial:
         return self.estimate is not None and self.error / 3 <= self.estimate <= 10 * self.error
 
 
-def trial(seed, **options):
+def trial(seed, family=Case, **options):
     """Values with a spread under 1e-10 of the field's size are left out: the truth is rounding there."""
-    case = Case(seed)
+    case = family(seed)
     accuracy = [None, 1e-2, 1e-3, 1e-4][seed % 4]
     solution = lrsg.solve(case.problem(), accuracy=accuracy, **options)
     mean, std = case.truth()
-    count, quantities = case.mesh.nvertices, solution.quantities.values()
-    size = case.offset + np.abs(mean).max()
+    count, quantities = solution.n_x, solution.quantities.values()
+    size = np.abs(mean[:count]).max()
     places = [solution.nodes, *np.arange(count, len(mean))[:, None]]
     found = [(solution.mean(), solution.std()), *((q.mean(), q.std()) for q in quantities)]
     scales = [std[:count].max(), *std[count:]]
     errors = [
-        np.maximum(abs(m - case.offset - mean[at]), abs(s - std[at])).max(initial=0) / scale
+        np.maximum(abs(m - mean[at]), abs(s - std[at])).max(initial=0) / scale
         for at, (m, s), scale in zip(places, found, scales, strict=True)
         if scale > 1e-10 * size
     ]
@@ -203,8 +204,8 @@ def trial(seed, **options):
 
 if __name__ == "__main__":
     trials = []
-    for seed in range(int(sys.argv[1]), int(sys.argv[2])):
-        trials.append(found := trial(seed))
+    for seed in range(int(sys.argv[2]), int(sys.argv[3])):
+        trials.append(found := trial(seed, {"materials": Case, "walls": Wall}[sys.argv[1]]))
         judged = found.error > ROUNDING
         if (
             found.is_silently_wrong
