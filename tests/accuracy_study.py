@@ -1,7 +1,7 @@
 """Random small problems, and their statistics by Gauss points over deterministic scikit-fem solves.
 
-`python tests/accuracy_study.py materials|walls FIRST LAST` runs the seeds FIRST to LAST - 1 and prints the figures of
-docs/accuracy.md.
+`python tests/accuracy_study.py materials|walls FIRST LAST` runs the seeds FIRST to LAST - 1 of one family,
+and prints the figures of docs/accuracy.md.
 """
 
 import itertools

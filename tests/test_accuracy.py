@@ -9,6 +9,7 @@ from accuracy_checks import CASES, TRUTH, check_case, check_penalty_rows
 from accuracy_study import ROUNDING, trial
 from bare_systems import kronecker_solve, unsymmetric_system
 from dense_reference import reference
+from layered_walls import Wall
 from scipy.sparse.linalg import spsolve
 
 import lrsg_mpi as lrsg
@@ -175,3 +176,37 @@ def test_an_adaptive_solve_resumes_on_its_basis(tmp_path):
     assert resumed.converged and not any(" 1 polynomials" in line for line in lines)
     assert resumed.std() == pytest.approx(whole.std(), abs=2e-5 * whole.std().max())
     assert solve(problem, accuracy=1e-5, checkpoint=path).iterations == resumed.iterations
+
+
+def test_layered_walls_meet_their_accuracy():
+    trials = [trial(seed, Wall) for seed in (0, 1, 2, 4, 5, 6)]
+    assert all(found.solution.converged and not found.is_silently_wrong for found in trials)
+
+
+def test_a_long_correlation_gets_the_modes_that_its_spread_needs():
+    """0.0062 is from a perturbation with the whole covariance."""
+    solution = solve(read_problem(CASES / "long-correlation.toml"))
+    assert solution.converged and not warnings_of(solution)
+    assert solution.quantities["p"].std() == pytest.approx(0.0062, rel=0.01)
+
+
+def rough_plate(**length):
+    field = lrsg.RandomField("separable-exponential", 0.15, 0.7, **length)
+    mesh, walls = lrsg.Mesh.box([[0, 1], [0, 1]], 16), {"all": lrsg.Dirichlet()}
+    return lrsg.PDEProblem(mesh, field=field, source=1, boundary=walls, quantities=[lrsg.Integral("total")])
+
+
+def test_modes_left_out_are_estimated_and_given_terms_are_obeyed():
+    short, long = (solve(rough_plate(terms=terms), accuracy=3e-3) for terms in (4, 120))
+    error = np.abs([short.mean() - long.mean(), short.std() - long.std()]).max() / long.std().max()
+    assert short.converged and len(short.variables) == 4 and errors_of(short)["total"] < 3e-3
+    assert error / 2 < errors_of(short)["field"] < 3 * error and "raise terms" in warnings_of(short)
+
+    chosen = solve(rough_plate(), accuracy=0.02)
+    assert chosen.converged and errors_of(chosen)["field"] <= errors_of(chosen)["total"] <= 0.02
+    assert chosen.mean() == pytest.approx(long.mean(), abs=0.02 * long.std().max())
+
+
+def test_a_field_too_rough_for_the_accuracy_says_so():
+    solution = solve(rough_plate(), accuracy=1e-5)
+    assert solution.status == Status.INACCURATE and "modes" in solution.reason

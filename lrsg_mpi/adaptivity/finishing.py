@@ -1,6 +1,6 @@
 """From the best round to the result: the final compression, the true residual, and the Dirichlet data."""
 
-from dataclasses import asdict, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,7 +11,6 @@ from lrsg_mpi.arrays import Array
 from lrsg_mpi.backends.group import Group
 from lrsg_mpi.linalg.lowrank import LowRank
 from lrsg_mpi.problems.discretisation import Discretisation
-from lrsg_mpi.results.error_model import Errors
 from lrsg_mpi.stochastic.chaos import Chaos
 
 _OF_THE_ERROR = 0.25  # the compression may add this share of the error that there is already
@@ -63,7 +62,7 @@ def _with_solution(bench: Workbench, best: Round, cut: LowRank) -> Round:
     )
     # Sampled quantities may have enlarged the errors.
     factor = (best.errors.total or 1.0) / (before.errors.total or 1.0)
-    return replace(after, errors=Errors(**{k: e and factor * e for k, e in asdict(after.errors).items()}))
+    return after.enlarged(factor, best.sampling)
 
 
 def with_boundary(problem: Discretisation, chaos: Chaos | None, solution: LowRank, group: Group) -> LowRank:

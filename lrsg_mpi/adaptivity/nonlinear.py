@@ -1,14 +1,12 @@
 """The errors of quantities that are not linear, which follow from those of the field and their operands."""
 
-from dataclasses import asdict, replace
-
 import numpy as np
 
 from lrsg_mpi.adaptivity.finishing import with_boundary
 from lrsg_mpi.adaptivity.rounds import Round
 from lrsg_mpi.backends.group import Group
 from lrsg_mpi.problems.discretisation import Discretisation, LinearOutput
-from lrsg_mpi.results.error_model import Errors, error_scale
+from lrsg_mpi.results.error_model import error_scale
 from lrsg_mpi.results.outputs import quantities_of
 from lrsg_mpi.results.quantity import traits_of
 
@@ -24,11 +22,12 @@ def with_sampled_quantities(current: Round, problem: Discretisation, group: Grou
     solution = with_boundary(problem, current.chaos, current.solution, group)
     model = current.error_model(problem, group)
     quantities = quantities_of(problem.outputs, solution, current.chaos, group, model)
-    worst = total
+    worst, sampling = total, 0.0
     for quantity in (quantities[name] for name in names):
         scale = error_scale(quantity.std(), abs(quantity.mean()) * 1e-2, abs(quantity.mean()))
         errors = traits_of(quantity).errors
         if errors is not None and np.isfinite(scale):
             worst = max(worst, max(errors.mean, errors.std) / float(scale))
-    factor = group.max(worst) / total
-    return replace(current, errors=Errors(**{k: e and factor * e for k, e in asdict(current.errors).items()}))
+            rest = (quantity.mean_error or 0.0) - errors.mean, (quantity.std_error or 0.0) - errors.std
+            sampling = max(sampling, max(rest) / float(scale))
+    return current.enlarged(group.max(worst) / total, group.max(sampling))

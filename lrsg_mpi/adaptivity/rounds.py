@@ -1,6 +1,6 @@
 """One round of the adaptive loop: a solution, and all that is known of its errors."""
 
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
@@ -28,6 +28,7 @@ class Round:
     field: Deviation | None  # from the modes left out
     counts_field: bool
     errors: Errors
+    sampling: float = 0.0  # the error that sampled quantities have however good the solution is
 
     @classmethod
     def of(
@@ -54,6 +55,11 @@ class Round:
     @property
     def solution(self) -> LowRank:
         return self.assessment.solution
+
+    def enlarged(self, factor: float, sampling: float) -> "Round":
+        """With all errors larger, for the sake of sampled quantities."""
+        errors = Errors(**{cause: error and factor * error for cause, error in asdict(self.errors).items()})
+        return replace(self, errors=errors, sampling=sampling)
 
     def over_floors(self) -> "Round":
         """Measured as if every spread under the floor were none. Collective."""

@@ -59,6 +59,13 @@ def judge(bench: Workbench, result: Round, residual: float, limit: str) -> Verdi
     total, warnings = errors.total or 0.0, _field_warnings(bench, result)
     warnings += (_FLOORED,) if limit == "floor" else ()
     reason = "" if goal.bound is None else bench.task(goal.bound).within_tolerance(residual)
+    if goal.accuracy is not None and total <= goal.accuracy < result.sampling:
+        reason = (
+            f"Quantities that are not linear are sampled, which leaves them an estimated error of "
+            f"{result.sampling:.1e}, over the accuracy {goal.accuracy:g}. All else meets it. Ask for less "
+            "accuracy."
+        )
+        return Verdict(Status.INACCURATE, reason, warnings)
     if goal.accuracy is not None and total <= goal.accuracy:
         met = f"The estimated error, {total:.2g}, is within the accuracy {goal.accuracy:g}."
         return Verdict(Status.CONVERGED, f"{met} {reason}".strip(), warnings)
