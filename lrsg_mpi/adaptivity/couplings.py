@@ -1,7 +1,9 @@
 """The stochastic side of a problem between two index sets, applied to small dense blocks."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from itertools import pairwise
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,37 +11,113 @@ import scipy.sparse as sp
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.problems.discretisation import Discretisation
 from lrsg_mpi.stochastic.chaos import Chaos
+from lrsg_mpi.stochastic.factors import Factor, Univariate
+from lrsg_mpi.stochastic.index_sets import unit_keys
+
+_FEW_VARIABLES = 3  # the Galerkin matrix of an exponential in more is too dense to form
+
+Entries = tuple[Array, Array, Array, Array]  # term, row, column and value
 
 
 @dataclass(frozen=True)
 class Couplings:
-    """Most rows of most G_l are empty, so each is kept as its other rows."""
+    """Most rows of most G_l are empty. The others are stacked, term by term, in one matrix."""
 
-    size: int
-    supports: Sequence[Array]
-    matrices: Sequence[sp.csr_matrix]
+    stack: sp.csr_matrix
+    rows: Array  # of each row of the stack, in its own G_l
+    starts: Array  # of each term in the stack
     loads: Array  # the chaos coefficients of the loads' factors
+    unformed: dict[int, Callable[[Array], Array]] = field(default_factory=dict)  # products with dense G_l
 
     @classmethod
     def between(cls, problem: Discretisation, test: Chaos | None, trial: Chaos | None) -> "Couplings":
-        if test is None:
+        if test is None or trial is None:
             assert problem.given is not None
             matrices, loads = problem.given.stochastic, problem.given.rhs_z
-        else:
-            matrices = [test.galerkin(factor, trial) for factor in problem.factors]
-            loads = test.coefficients(problem.loads.factors)
-        supports = [np.flatnonzero(np.diff(matrix.indptr)) for matrix in matrices]
-        return cls(len(loads), supports, [m[rows] for m, rows in zip(matrices, supports, strict=True)], loads)
+            entries = [_entries_of(term, matrix) for term, matrix in enumerate(matrices)]
+            return cls(*_stacked(entries, len(matrices), len(loads), len(loads)), loads)
+        entries, unformed = [], {}
+        germs = np.full(len(test.variables), -1)  # the term that is each variable's germ
+        for term, factor in enumerate(problem.factors):
+            if (variable := _germ_of(factor)) is not None and germs[variable] < 0:
+                germs[variable] = term
+            elif any(len(split.variables) > _FEW_VARIABLES for split in factor.splits):
+                unformed[term] = partial(_multiplied, test, trial, factor)
+            else:
+                entries.append(_entries_of(term, test.galerkin(factor, trial)))
+        weights = np.array([factor.products[0][0] for factor in problem.factors])
+        entries += [(*places, weights[places[0]] * values) for *places, values in _germs(test, trial, germs)]
+        stacked = _stacked(entries, len(problem.factors), test.size, trial.size)
+        return cls(*stacked, test.coefficients(problem.loads.factors), unformed)
+
+    @property
+    def size(self) -> int:
+        return len(self.loads)
+
+    def _terms(self) -> Iterator[slice]:
+        return (slice(*ends) for ends in pairwise(self.starts.tolist()))
 
     def apply(self, x: Array, spatial: Array) -> Array:
         """`sum_l G_l x spatial[l]^T`."""
-        out = np.zeros((self.size, spatial.shape[1]))
-        for support, matrix, small in zip(self.supports, self.matrices, spatial, strict=True):
-            if len(support):
-                out[support] += (matrix @ x) @ small.T
+        stacked, count = self.stack @ x, len(self.rows)
+        products = np.empty((count, spatial.shape[1]))
+        for part, small in zip(self._terms(), spatial, strict=True):
+            np.matmul(stacked[part], small.T, out=products[part])
+        out = sp.csc_matrix((np.ones(count), self.rows, np.arange(count + 1)), (self.size, count)) @ products
+        for term, multiply in self.unformed.items():
+            out += multiply(x @ spatial[term].T)
         return out
 
     def sandwiched(self, z: Array, omega: Array) -> Array:
         """`(G_l z)^T omega` for each l."""
-        pairs = zip(self.supports, self.matrices, strict=True)
-        return np.array([z.T @ (matrix.T @ omega[support]) for support, matrix in pairs])
+        stacked = self.stack @ z
+        found = np.array([stacked[part].T @ omega[self.rows[part]] for part in self._terms()])
+        for term, multiply in self.unformed.items():
+            found[term] = multiply(z).T @ omega
+        return found
+
+
+def _multiplied(test: Chaos, trial: Chaos, factor: Factor, x: Array) -> Array:
+    return test.multiply([factor], x[:, None], trial)
+
+
+def _germ_of(factor: Factor) -> int | None:
+    """The variable of whose germ the factor is a multiple."""
+    (_, product), *others = factor.products
+    return product[0][0] if not others and [part for _, part in product] == [Univariate(power=1)] else None
+
+
+def _germs(test: Chaos, trial: Chaos, terms: Array) -> Iterator[Entries]:
+    """The matrices of all germs at once, from the three-term recurrences. One by one they take too long."""
+    if not (terms >= 0).any():
+        return
+    degree = int(max(test.indices.max(), trial.indices.max(), 1))
+    laws = [variable.distribution for variable in test.variables]
+    recurrences = {law: law.recurrence(degree) for law in set(laws)}
+    diagonals, neighbours = (np.array([recurrences[law][part] for law in laws]) for part in (0, 1))
+    steps = unit_keys(len(laws))
+    for higher, lower, order in ((test, trial, 1), (trial, test, -1)):
+        own, variables = np.divmod(np.flatnonzero((higher.indices != 0) & (terms >= 0)), len(laws))
+        degrees = higher.indices[own, variables]
+        parents = lower.tables.find(higher.keys[own] - steps[variables])
+        rows, columns = (own, parents)[::order]
+        found = parents >= 0
+        yield terms[variables][found], rows[found], columns[found], neighbours[variables, degrees - 1][found]
+        if order == 1 and diagonals.any():  # skewed laws; a germ's mean is 0, so degree 0 has no entry
+            same = trial.tables.find(test.keys[own])
+            found = same >= 0
+            yield terms[variables][found], own[found], same[found], diagonals[variables, degrees][found]
+
+
+def _entries_of(term: int, matrix: sp.csr_matrix) -> Entries:
+    rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+    return np.full(len(rows), term), rows, matrix.indices, matrix.data
+
+
+def _stacked(
+    entries: Sequence[Entries], terms: int, rows: int, columns: int
+) -> tuple[sp.csr_matrix, Array, Array]:
+    term, row, column, value = (np.concatenate(parts) for parts in zip(*entries, strict=True))
+    used, place = np.unique(term * rows + row, return_inverse=True)
+    stack = sp.csr_matrix((value, (place, column)), (len(used), columns))
+    return stack, used % rows, np.searchsorted(used, rows * np.arange(terms + 1))

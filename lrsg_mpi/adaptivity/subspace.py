@@ -44,7 +44,7 @@ def find_subspace(
     """From y, the sketch of the error, and the solutions for `adjoints`."""
     group, rows = operator.group, operator.rows
     residuals = residual_along(operator, solution.y, probes.couplings, probes.loads)
-    found = solver.solve(np.hstack([residuals, adjoints]) if adjoints.size else residuals)
+    found = solver.solve(np.hstack([residuals, adjoints]) if adjoints.shape[1] else residuals)
     del residuals
 
     def inner(left: Array, right: Array) -> Array:
