@@ -23,7 +23,8 @@ from lrsg_mpi.linalg.mean import MeanProblem
 from lrsg_mpi.problems.discretisation import Discretisation
 from lrsg_mpi.stochastic.chaos import Chaos
 
-_PROBES = 30  # with the adjoints, or half the rank if that is more; two more columns then fill two panels
+_PROBES = 30  # with the adjoints; two more columns then fill two panels
+_MOST_FIRST_PROBES = 126
 _MOST_ADJOINTS = 8
 
 
@@ -63,8 +64,10 @@ def assess(
     chaos: Chaos | None,
     statistics: Statistics,
     seed: int,
+    *,
+    lacks_rank: bool,
 ) -> Assessment:
-    """Collective."""
+    """The probes become the next solution's new columns, so there are more if it `lacks_rank`. Collective."""
     operator, group, solution = mean.operator, mean.operator.group, statistics.solution
     z, lengths = solution.z, statistics.column_lengths()
     growth: tuple[Array, Margin] | None = None
@@ -76,7 +79,11 @@ def assess(
             growth = first_margin(problem, chaos, z, lengths)
         span = span_of(z, statistics.coefficients[:, :_MOST_ADJOINTS])
         couplings = Couplings.between(problem, growth[1].chaos if growth else chaos, chaos)
-        count = max(_PROBES - min(len(statistics.outputs), _MOST_ADJOINTS), solution.rank // 2)
+        count = _PROBES - min(len(statistics.outputs), _MOST_ADJOINTS)
+        if len(z) == 1:  # each variable brings a direction of its own
+            count = max(count, min(couplings.size, _MOST_FIRST_PROBES))
+        elif lacks_rank:
+            count = max(count, solution.rank // 2)
         return choose_probes(couplings, z, span, count, seed).to_arrays()
 
     probes = Probes.from_arrays(group.decide(plan))

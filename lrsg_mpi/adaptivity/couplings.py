@@ -1,8 +1,7 @@
 """The stochastic side of a problem between two index sets, applied to small dense blocks."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
-from functools import partial
+from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
@@ -15,6 +14,7 @@ from lrsg_mpi.stochastic.factors import Factor, Univariate
 from lrsg_mpi.stochastic.index_sets import unit_keys
 
 _FEW_VARIABLES = 3  # the Galerkin matrix of an exponential in more is too dense to form
+_VALUES_AT_A_TIME = 4_000_000
 
 Entries = tuple[Array, Array, Array, Array]  # term, row, column and value
 
@@ -27,7 +27,8 @@ class Couplings:
     rows: Array  # of each row of the stack, in its own G_l
     starts: Array  # of each term in the stack
     loads: Array  # the chaos coefficients of the loads' factors
-    unformed: dict[int, Callable[[Array], Array]] = field(default_factory=dict)  # products with dense G_l
+    unformed: Sequence[int] = ()  # the terms whose G_l are dense, and not in the stack
+    multiply: Callable[[Sequence[int], Array], Array] | None = None  # by some of them, as `Chaos.multiply`
 
     @classmethod
     def between(cls, problem: Discretisation, test: Chaos | None, trial: Chaos | None) -> "Couplings":
@@ -36,19 +37,23 @@ class Couplings:
             matrices, loads = problem.given.stochastic, problem.given.rhs_z
             entries = [_entries_of(term, matrix) for term, matrix in enumerate(matrices)]
             return cls(*_stacked(entries, len(matrices), len(loads), len(loads)), loads)
-        entries, unformed = [], {}
+        entries, unformed = [], []
         germs = np.full(len(test.variables), -1)  # the term that is each variable's germ
         for term, factor in enumerate(problem.factors):
             if (variable := _germ_of(factor)) is not None and germs[variable] < 0:
                 germs[variable] = term
             elif any(len(split.variables) > _FEW_VARIABLES for split in factor.splits):
-                unformed[term] = partial(_multiplied, test, trial, factor)
+                unformed.append(term)
             else:
                 entries.append(_entries_of(term, test.galerkin(factor, trial)))
         weights = np.array([factor.products[0][0] for factor in problem.factors])
         entries += [(*places, weights[places[0]] * values) for *places, values in _germs(test, trial, germs)]
         stacked = _stacked(entries, len(problem.factors), test.size, trial.size)
-        return cls(*stacked, test.coefficients(problem.loads.factors), unformed)
+
+        def multiply(terms: Sequence[int], parts: Array) -> Array:
+            return test.multiply([problem.factors[term] for term in terms], parts, trial)
+
+        return cls(*stacked, test.coefficients(problem.loads.factors), unformed, multiply)
 
     @property
     def size(self) -> int:
@@ -64,21 +69,22 @@ class Couplings:
         for part, small in zip(self._terms(), spatial, strict=True):
             np.matmul(stacked[part], small.T, out=products[part])
         out = sp.csc_matrix((np.ones(count), self.rows, np.arange(count + 1)), (self.size, count)) @ products
-        for term, multiply in self.unformed.items():
-            out += multiply(x @ spatial[term].T)
+        if self.unformed and self.multiply:
+            dense = spatial[list(self.unformed)]
+            step = max(1, _VALUES_AT_A_TIME // (len(x) * len(dense)))
+            for start in range(0, spatial.shape[1], step):
+                columns = slice(start, start + step)
+                out[:, columns] += self.multiply(self.unformed, np.tensordot(x, dense[:, columns], (1, 2)))
         return out
 
     def sandwiched(self, z: Array, omega: Array) -> Array:
         """`(G_l z)^T omega` for each l."""
         stacked = self.stack @ z
         found = np.array([stacked[part].T @ omega[self.rows[part]] for part in self._terms()])
-        for term, multiply in self.unformed.items():
-            found[term] = multiply(z).T @ omega
+        for term in self.unformed:
+            assert self.multiply is not None
+            found[term] = self.multiply([term], z[:, None]).T @ omega
         return found
-
-
-def _multiplied(test: Chaos, trial: Chaos, factor: Factor, x: Array) -> Array:
-    return test.multiply([factor], x[:, None], trial)
 
 
 def _germ_of(factor: Factor) -> int | None:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from lrsg_mpi.adaptivity.assessment import Assessment, assess
 from lrsg_mpi.adaptivity.field_length import FieldLength
 from lrsg_mpi.adaptivity.glance import glance, is_mild
+from lrsg_mpi.adaptivity.goal import UNUSABLE
 from lrsg_mpi.adaptivity.measure import Statistics
 from lrsg_mpi.adaptivity.nonlinear import with_sampled_quantities
 from lrsg_mpi.adaptivity.rounds import Round, leading
@@ -44,7 +45,7 @@ def refine(bench: Workbench, first: Outcome) -> Ending:
     """Go on from the first solve until the errors meet the goal. Collective."""
     goal, length = bench.goal, FieldLength(bench)
     solution, outcome = (leading(first), first) if goal.bound else (first.working, None)
-    current = best = _assessed(bench, length, solution, outcome, seed=0)
+    current = best = _assessed(bench, length, solution, outcome, seed=0, lacks_rank=True)
     met, loss, idle = 1.0 if goal.accuracy is None else _MET, 0.1 * goal.aim, 0
     for number in range(1, _MOST_ROUNDS):
         _announce(bench, current, number)
@@ -57,7 +58,7 @@ def refine(bench: Workbench, first: Outcome) -> Ending:
         is_rounding = modes is None and error < _NEAR_ROUNDING * current.assessment.rounding
         if is_rounding or idle >= _PATIENCE or bench.task(goal.aim).out_of_iterations:
             break
-        if current.assessment.relative(current.assessment.rank) > _FOR_RANK * room:
+        if lacks_rank := current.assessment.relative(current.assessment.rank) > _FOR_RANK * room:
             loss /= 4
         try:
             start = _next_start(bench, current, room, loss)
@@ -65,7 +66,8 @@ def refine(bench: Workbench, first: Outcome) -> Ending:
                 start, best = longer, current  # the last solution belongs to the shorter field
             solution = bench.improve(start, min(max(_FOR_ITERATION * room / max(error, 1e-300), 1e-3), 0.1))
             outcome = bench.run(solution) if goal.bound else None
-            following = _assessed(bench, length, outcome.working if outcome else solution, outcome, number)
+            solution = outcome.working if outcome else solution
+            following = _assessed(bench, length, solution, outcome, seed=number, lacks_rank=lacks_rank)
         except InputError as failure:  # of memory or definiteness, and so on all processes
             if best.chaos is not None and best.chaos.variables != bench.parts.variables:
                 raise
@@ -80,7 +82,13 @@ def refine(bench: Workbench, first: Outcome) -> Ending:
 
 
 def _assessed(
-    bench: Workbench, length: FieldLength, solution: LowRank, outcome: Outcome | None, seed: int
+    bench: Workbench,
+    length: FieldLength,
+    solution: LowRank,
+    outcome: Outcome | None,
+    *,
+    seed: int,
+    lacks_rank: bool,
 ) -> Round:
     """A glance is enough to report errors that are far below the aim."""
     operator, goal, chaos = bench.operator, bench.goal, bench.chaos
@@ -98,7 +106,9 @@ def _assessed(
             result = as_round(glance(bench.parts, operator, bench.solver, chaos, statistics))
             if (result.errors.total or 0.0) < _GLANCE_SUFFICES * goal.aim:
                 return result
-        return as_round(assess(bench.parts, bench.mean, bench.solver, chaos, statistics, seed))
+        return as_round(
+            assess(bench.parts, bench.mean, bench.solver, chaos, statistics, seed, lacks_rank=lacks_rank)
+        )
 
 
 def _announce(bench: Workbench, current: Round, number: int) -> None:
@@ -116,7 +126,9 @@ def _error_and_room(bench: Workbench, current: Round, *, lengthening: bool) -> t
     error, rest = (solver + chaos, 0.0) if goal.may_grow else (solver, chaos)
     if goal.accuracy is not None and current.counts_field:
         rest += min(errors.field or 0.0, 0.4 * goal.aim if lengthening else math.inf)
-    return min(error, total), max(goal.aim - rest, _LEAST_ROOM * goal.aim)
+    # While the modes are too few, it is no use to be far more accurate than they are.
+    least = _LEAST_ROOM * max(goal.aim, min(errors.field or 0.0, UNUSABLE) if lengthening else 0.0)
+    return min(error, total), max(goal.aim - rest, least)
 
 
 def _next_start(bench: Workbench, current: Round, room: float, loss: float) -> LowRank:

@@ -11,7 +11,8 @@ from lrsg_mpi.stochastic.chaos import Chaos
 from lrsg_mpi.stochastic.factors import Product, moments
 from lrsg_mpi.stochastic.index_sets import closure, find, keys_of
 
-_MOST_CANDIDATES = 12_000  # the rest of a margin is allowed for by its share of the expected weight
+# The candidates that are weighed. The rest of a margin is allowed for by its share of the expected weight.
+_CANDIDATES_PER_POLYNOMIAL, _FEWEST_CANDIDATES, _MOST_CANDIDATES = 12, 2500, 12_000
 _LEAST_COVERAGE = 0.05
 _MOST_PAIRS = 1_500_000  # of a polynomial and a shift that are looked at
 _DEEPEST_SHIFT = 12
@@ -65,7 +66,8 @@ def margin_of(chaos: Chaos, shifts: Array, sizes: Array, strengths: Array) -> Ma
     # The constant's size holds any offset, so its few children are taken without being counted.
     is_first_order = parent[first] == 0
     expected[is_first_order] = 0
-    chosen = np.argsort(-np.where(is_first_order, np.inf, expected), kind="stable")[:_MOST_CANDIDATES]
+    count = min(max(_CANDIDATES_PER_POLYNOMIAL * chaos.size, _FEWEST_CANDIDATES), _MOST_CANDIDATES)
+    chosen = np.argsort(-np.where(is_first_order, np.inf, expected), kind="stable")[:count]
     coverage = expected[chosen].sum() / expected.sum() if expected.any() else 1.0
     first = first[chosen]
     candidates = chaos.indices[parents[parent[first]]] + shifts[shift[first]]

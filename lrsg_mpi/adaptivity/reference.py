@@ -24,6 +24,7 @@ _SPARE_DEGREES = 20  # past those of any solution, so that even the highest has 
 _ROUNDING = 1e-22  # margins with less in their squares are noise
 _PATIENCE = 4  # steps in which the margin does not shrink
 _LARGEST_EXTRAPOLATION = 20.0
+_FORESEEN_PER_VECTOR = 12  # new polynomials that a subspace is trusted to choose
 
 
 @dataclass
@@ -100,11 +101,12 @@ class Reference:
 
     def _share_left(self, stage: int) -> float:
         """The predicted error of the statistics at a stage, as a share of that at the first."""
-        share = self.stages[stage].missing / (self.stages[0].missing or 1.0)
-        if stage < self.best and self.stages[stage].chaos.size <= _LARGE:
-            errors = [self._change(at, self.best) * self.extrapolation(at) for at in (stage, 0)]
-            return errors[0] / errors[1] if errors[1] else share
-        return share
+        # Only a stage that has a better one to compare with has a known error. Later ones follow the margins.
+        known = max(min(stage, self.best - 1), 0)
+        errors = [self._change(at, self.best) * self.extrapolation(at) for at in (known, 0)]
+        if not errors[1]:
+            known, errors = 0, [1.0, 1.0]
+        return errors[0] / errors[1] * self.stages[stage].missing / (self.stages[known].missing or 1.0)
 
     def settle(self, start: int = 0) -> None:
         """Go on until the last stage is far better than stage `start`."""
@@ -151,7 +153,8 @@ class Reference:
 
     def propose(self, reduction: float, most_growth: float) -> State:
         """About the smallest set whose error is `reduction` times the first one's, or the nearest to that."""
-        stage, largest = 0, min(most_growth * self.stages[0].chaos.size + 64, MOST_POLYNOMIALS)
+        foreseen = max(_FORESEEN_PER_VECTOR * len(self._reduced.mean), 64)
+        stage, largest = 0, min(most_growth * self.stages[0].chaos.size + foreseen, MOST_POLYNOMIALS)
         while self._share_left(stage) > reduction and self.stages[stage].chaos.size < largest:
             if stage == len(self.stages) - 1:
                 self._step()
