@@ -8,10 +8,13 @@ import scipy.sparse as sp
 
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.backends.backend import NearNull
+from lrsg_mpi.errors import InputError
 from lrsg_mpi.linalg.lowrank import LowRank
 from lrsg_mpi.linalg.system import KroneckerSystem
 from lrsg_mpi.stochastic.chaos import Chaos, Variable
 from lrsg_mpi.stochastic.factors import ONE, Factor
+
+_MOST_DENSE_ENTRIES = 8e7  # of all G_l; every process holds them, at about 50 bytes each in the solver
 
 
 @dataclass
@@ -125,6 +128,7 @@ class Discretisation:
             assert self.given is not None
             stochastic, rhs_z = self.given.stochastic, self.given.rhs_z
         else:
+            _refuse_too_many_entries(chaos, self.factors)
             stochastic = [chaos.galerkin(factor) for factor in self.factors]
             rhs_z = chaos.coefficients(self.loads.factors)
         matrices = self.indptr, self.indices, self.values, stochastic
@@ -138,3 +142,13 @@ class Discretisation:
             assert self.given is not None
             return LowRank(self.dirichlet.columns, np.eye(len(self.given.rhs_z), 1))
         return LowRank(self.dirichlet.columns, chaos.coefficients(self.dirichlet.factors))
+
+
+def _refuse_too_many_entries(chaos: Chaos, factors: Sequence[Factor]) -> None:
+    dense = sum(map(chaos.is_dense, factors))
+    if dense * chaos.size**2 > _MOST_DENSE_ENTRIES:
+        raise InputError(
+            f"A basis of {chaos.size:,} polynomials is too large for the {dense} dense terms that a "
+            "lognormal field makes with a wind, a reaction or convection. Ask for less accuracy, with no "
+            "degree; `lrsg sample --exact` gives the quantities without a chaos."
+        )

@@ -12,6 +12,7 @@ import numpy as np
 
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.fem.assembly import add_loads
+from lrsg_mpi.fem.elements import ELEMENTS
 from lrsg_mpi.problems.fingerprints import scrambled
 from lrsg_mpi.problems.integrals import Sample, sweep
 from lrsg_mpi.problems.model import Form, FormTerm, Series
@@ -42,6 +43,8 @@ _FITS = {
     **dict.fromkeys((Form.BOUNDARY_MASS, Form.BOUNDARY_LOAD), _Fit("boundary conditions", 0.02, 200)),
 }
 _DOUBTFUL_FIT = 0.1  # whose square is the default accuracy
+_ROUGHEST_STEP = 0.5  # of g from node to node; the two forms differ by about a twelfth of its square
+_SAMPLED_CELLS = 200
 _PLACES = 6000  # that a fit looks at
 _NEGLIGIBLE = 1e-4  # of a term's largest nodal weight
 
@@ -55,7 +58,7 @@ class DividedForm:
 
     def __init__(self, setting: Setting, terms: Sequence[FormTerm], modes: Modes, *, probes: bool) -> None:
         self._setting, self._modes, self._are_probes = setting, modes, probes
-        self.warnings: list[str] = []
+        self.warnings = [] if probes else _mesh_warnings(setting, modes)
         equation = [term for term in terms if not term.output]
         diffusion = [term for term in equation if term.form == Form.DIFFUSION]
         fits = {term: _FITS[term.form] for term in equation if term.form in _FITS}
@@ -123,6 +126,27 @@ class DividedForm:
         rows = np.column_stack([scrambled(space.nodes[own]) / weights[own], space.points[own]])
         rows = np.concatenate([rows[:0], *self._setting.group.gather(rows[np.argsort(rows[:, 0])[:_PLACES]])])
         return rows[np.argsort(rows[:, 0])[:_PLACES], 1:]
+
+
+def _mesh_warnings(setting: Setting, modes: Modes) -> list[str]:
+    """Collective."""
+    space, sums = setting.space, np.zeros(2)
+    every = sum(setting.bound.cell_counts.values()) // _SAMPLED_CELLS + 1
+    for name, block in space.cells.items():
+        # Chosen by the nodes' own numbers, so that the processes do not matter.
+        first = block[:, 0]
+        chosen = block[
+            space.owned[first] & (scrambled(space.nodes[first]) >> np.uint64(32) < 2**32 / every), :3
+        ]
+        values = modes.evaluate(space.points[chosen.ravel()]).reshape(*chosen.shape, len(modes))
+        sums += np.square(np.diff(values, axis=1) / ELEMENTS[name].order).sum(), 2 * len(chosen)
+    squares, edges = setting.group.sum(sums)
+    if (step := np.sqrt(squares / max(edges, 1))) <= _ROUGHEST_STEP:
+        return []
+    return [
+        f"The mesh is coarse for the lognormal field: its logarithm changes by about {step:.2g} from node to "
+        "node. The estimates leave out the mesh's error, which may then be several percent. Refine the mesh."
+    ]
 
 
 def _second_order(modes: Modes, sign: int) -> Series:

@@ -77,6 +77,10 @@ class Chaos:
             matrix = matrix + (_compressed(part.toarray()) if is_full else part.sorted_indices())
         return matrix
 
+    def is_dense(self, factor: Factor) -> bool:
+        """Whether the factor has an exponential in many normal germs, which couples all polynomials."""
+        return any(np.count_nonzero(self._is_normal[s.variables]) > _FEW_VARIABLES for s in factor.splits)
+
     def multiply(self, factors: Sequence[Factor], parts: Array, trial: "Chaos | None" = None) -> Array:
         """`sum_j galerkin(factors[j], trial) @ parts[:, j]`, for `parts` of (trial size, factors, ...).
 
