@@ -125,7 +125,6 @@ def test_a_file_of_second_order_is_curved_unless_order_is_1(tmp_path):
         return [values[0] for values in quantities(read_problem(tmp_path / "a.toml")).values()]
 
     assert integral("triangle6", "")[1] == pytest.approx(7 / 3, rel=2e-4)  # the integral of x
-    for keys in ("", "refine = 1"):
-        assert integral("triangle6", f"{keys}\norder = 1") == pytest.approx(
-            integral("triangle", keys), rel=1e-9
-        )
+    assert integral("triangle6", "order = 1") == pytest.approx(integral("triangle", ""), rel=1e-9)
+    # Refinement comes first, so the new corners lie on the arcs.
+    assert integral("triangle6", "refine = 3\norder = 1")[1] == pytest.approx(7 / 3, rel=1e-3)
