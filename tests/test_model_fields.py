@@ -108,3 +108,13 @@ def test_a_benchmark_has_its_modes_and_what_has_none_says_so():
         solve(rod(1)).field_modes()
     with pytest.raises(InputError, match="given as matrices"):
         linear_solution().flux_mean()
+
+
+def test_a_fresh_solution_goes_to_a_worker_though_its_problem_has_python_functions():
+    mesh, sides = Mesh.box([[0, 1], [0, 1]], [2, 1]), {"left": Dirichlet(0), "right": Flux("q")}
+    problem = PDEProblem(
+        mesh, coefficient=lambda x, y: 2 + 0 * x, boundary=sides, variables={"q": Uniform(1, 3)}
+    )
+    copy = pickle.loads(pickle.dumps(solve(problem)))
+    assert copy.at((0.6, 0.5)).mean() == pytest.approx(0.6, rel=1e-4)
+    assert_allclose(copy.flux_std()[:, 0], 1 / np.sqrt(3), rtol=1e-4)

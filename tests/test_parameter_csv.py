@@ -156,3 +156,15 @@ def test_other_columns_are_kept_as_text(tmp_path):
     (tmp_path / "a.csv").write_text('case;load;note\n007;1,5;"wet; cold"\n;;\nB;2\n')
     table = read_parameters(tmp_path / "a.csv", ["load"])
     assert table.ignored == ("case", "note") and table.other_cells == (("007", "wet; cold"), ("B", ""))
+
+
+def test_a_row_of_units_needs_no_brackets_where_it_cannot_be_a_case(tmp_path):
+    path = tmp_path / "a.csv"
+    for units in (("W/m2", "-"), ("1/s", "°C"), ("m s^-1", "%")):
+        path.write_text("case,h,k\n,{},{}\nfirst,1,2\n".format(*units), encoding="utf-8")
+        table = read_parameters(path, ["h", "k"])
+        assert (table.rows.tolist(), table.units) == ([[1, 2]], units)
+    for row in (",n/a,NaN", "zeroth,m,s", ",about 20,m", ",3,m"):
+        path.write_text(f"case,h,k\n{row}\nfirst,1,2\n")
+        with pytest.raises(InputError, match="line 2"):
+            read_parameters(path, ["h", "k"])

@@ -155,7 +155,7 @@ def _errors(summary: dict[str, Any]) -> str:
 
 def _field_rows(summary: dict[str, Any]) -> list[str]:
     mean, variance, share = summary["max_mean"], summary["max_variance"], summary["errors"]["total"] or 0.0
-    error = share * math.sqrt(variance or 0.0)
+    error = share * (abs(mean or 0.0) if summary["error_measure"] == "energy" else math.sqrt(variance or 0.0))
     lines = [
         row("max mean", right_digits(mean, error, 7)),
         row("max variance", right_digits(variance, 2 * share * (variance or 0.0))),

@@ -21,6 +21,8 @@ _DELIMITERS = ";\t,| "
 _TITLE_LINES = 200
 _UNIT = re.compile(r"\((?:[^()]|\([^()]*\))*\)|\[[^\[\]]*\]")  # as in (N), [N] or (W/(m K))
 _FINAL_UNIT = re.compile(rf"(?:{_UNIT.pattern})$")
+_BARE_UNIT = re.compile(r"-|(?:1/|[°%]|[^\W\d])(?:[^\d#]|(?<=[^\s\d.,])\d)*")  # as in W/m2, 1/s or -
+_NO_VALUE = re.compile(r"nan|inf(?:inity)?|n/?a|null|none", re.IGNORECASE)
 _NUMBER = {
     mark: re.compile(
         rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{other} '\u2019]\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)"
@@ -69,6 +71,15 @@ def _unit(cell: str, name: str) -> str:
 def _is_unit(cell: str) -> bool:
     """Brackets around a number make it negative instead."""
     return bool(_UNIT.fullmatch(cell)) and (cell[1:3] == "1/" or not re.match(r"\W*\d", cell))
+
+
+def _row_of_units(cells: Sequence[str], used: Sequence[int], others: Sequence[int]) -> list[str] | None:
+    """Without brackets, only a row that cannot be a case with a slip in it counts."""
+    own = [cells[column] for column in used]
+    if all(map(_is_unit, own)):
+        return [cell[1:-1].strip() for cell in own]
+    is_bare = all(_BARE_UNIT.fullmatch(cell) and not _NO_VALUE.fullmatch(cell) for cell in own)
+    return own if is_bare and len(own) > 1 and not any(cells[column] for column in others) else None
 
 
 def _spaced_headings(cells: Sequence[str]) -> list[str]:
@@ -171,8 +182,8 @@ def _read_table(lines: Sequence[str], names: Sequence[str], decimal: str | None)
                 "with decimal commas, separate the columns by semicolons."
             )
         cells += [""] * (width - len(cells))
-        if not values and all(_is_unit(cells[i]) for i in used):
-            units = [cells[i][1:-1].strip() for i in used]  # a row of units under the names
+        if not values and (found_units := _row_of_units(cells, used, others)):
+            units = found_units
             continue
         other_cells.append(tuple(cells[i] for i in others))
         for name, column in zip(names, used, strict=True):

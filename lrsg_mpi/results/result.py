@@ -70,6 +70,12 @@ class Result:
         if self.group.size > 1:
             _ = self.largest  # now, so that `if rank == 0: print(as_dict())` does not hang
 
+    def __getstate__(self) -> dict[str, Any]:
+        """With the record in place of the problem, whose Python functions may not pickle."""
+        if self.group.size > 1:
+            raise InputError("A solution on several processes cannot be pickled. Save it, and load the file.")
+        return vars(self) | {"record_source": self.record}
+
     @property
     def converged(self) -> bool:
         return self.summary.status == Status.CONVERGED
