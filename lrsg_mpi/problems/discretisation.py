@@ -69,6 +69,7 @@ class FieldTruncation:
     modes: int
     variance_captured: float
     is_fixed: bool  # by the user's `terms` or `variance`, or by a benchmark's definition
+    modes_leaving: Callable[[float], int] = field(compare=False)  # the fewest that leave out this share
 
 
 @dataclass(frozen=True)

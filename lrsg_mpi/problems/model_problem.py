@@ -72,7 +72,9 @@ class ModelProblem(Problem):
             parts = assemble(self.setting, self._equations(self.setting, terms, modes))
         if expansion and self.model.random_field:
             is_fixed = self.model.random_field.is_fixed
-            parts.truncation = FieldTruncation(expansion.terms, expansion.variance_captured, is_fixed)
+            parts.truncation = FieldTruncation(
+                expansion.terms, expansion.variance_captured, is_fixed, expansion.terms_leaving
+            )
             parts.warnings += expansion.warnings
             if self.model.is_lognormal:
                 parts.realise = partial(_realisation, self.setting, expansion.modes)
