@@ -7,6 +7,7 @@ modulus has ten cosine modes along its length. Each process assembles its own ro
 """
 
 import argparse
+import resource
 import time
 
 import numpy as np
@@ -60,17 +61,20 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("unknowns", type=int, nargs="+")
     parser.add_argument("--accuracy", type=float)
+    parser.add_argument("--max-rank", type=int, help="under 286, it keeps the method full from taking over")
     args, comm = parser.parse_args(), MPI.COMM_WORLD
     for unknowns in args.unknowns:
         problem, started = cantilever(unknowns, comm), time.process_time()
-        solution = solve(problem, comm=comm, accuracy=args.accuracy)
+        solution = solve(problem, comm=comm, accuracy=args.accuracy, max_rank=args.max_rank)
         seconds, summary = comm.allreduce(time.process_time() - started), solution.as_dict()
+        memory = comm.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
         tip = solution.quantities["tip"]
         if comm.rank == 0:
             print(
                 f"{solution.n_x:,} unknowns: {solution.status.value} in {solution.iterations} iterations, "
                 f"rank {solution.rank}, residual {solution.residual:.1e}, tip {tip.mean():.4e} +- "
-                f"{tip.std():.3e} m, {summary['seconds']['total']:.1f} s, {seconds:.1f} CPU s"
+                f"{tip.std():.3e} m, {summary['seconds']['total']:.1f} s, {seconds:.1f} CPU s, "
+                f"{memory / 2**20:.1f} GiB"
             )
             print(*summary["notes"], *summary["warnings"], sep="\n", flush=True)
 

@@ -20,6 +20,7 @@ from elastic_support import (
     with_identity_rows,
 )
 from pde_support import EXAMPLES
+from skfem.models.elasticity import lame_parameters, linear_elasticity
 
 from lrsg_mpi import (
     Derived,
@@ -135,6 +136,22 @@ def test_a_problem_file_gets_everything(tmp_path, monkeypatch, capsys):
     assert "u2(500003, 4000000, 0)" in capsys.readouterr().out
     assert main(["export", "out.h5", "out.vtu"]) == 0
     assert np.allclose(meshio.read("out.vtu").point_data["mean"], solution.mean().reshape(-1, 3), 1e-12, 0)
+
+
+def test_a_random_poissons_ratio_takes_two_matrices():
+    grid = skfem.MeshTri(*(np.ascontiguousarray(x.T) for x in (BODY.points - BODY.points[0], BODY.cells)))
+    basis = skfem.Basis(grid, skfem.ElementVector(grid.elem()))
+    *parts, whole = (
+        linear_elasticity(*lame).assemble(basis) for lame in ((1, 0), (0, 1), lame_parameters(2e10, 0.35))
+    )
+    given = problem(
+        K=[with_identity_rows(part, BODY.wall) for part in parts],
+        K_factors=["E * nu / ((1 + nu) * (1 - 2 * nu))", "E / (2 * (1 + nu))"],
+        f_factors=[1, 1e4],
+        variables={"E": VARIABLES["young"], "nu": Uniform(0.15, 0.4)},
+    )
+    expected = response(whole, BODY.weight + 1e4 * BODY.push, BODY.wall)
+    np.testing.assert_allclose(realisation(given, [2e10, 0.35])[1], expected, atol=1e-8 * abs(expected).max())
 
 
 def test_cooks_membrane_has_its_published_displacement():

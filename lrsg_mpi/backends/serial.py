@@ -41,6 +41,7 @@ class SerialBackend(Backend):
         copy = sp.csr_matrix((matrix.data, matrix.indices, matrix.indptr), shape=matrix.shape, copy=True)
         nodes = near_null and WholeNodes(copy, near_null, self.group)
         if nodes:
+            common["max_coarse"] = COARSEST_ROWS // nodes.modes.shape[1]  # it counts blocks
             strength = ("symmetric", {"theta": 0.05 if anisotropic else 0.0})
             smooth = ("jacobi", {"omega": 1.7, "weighting": "local"})
             solver = pyamg.smoothed_aggregation_solver(
@@ -52,8 +53,8 @@ class SerialBackend(Backend):
             solver = pyamg.smoothed_aggregation_solver(copy, smooth=smooth, improve_candidates=None, **common)
         else:
             # Classical coarsening follows the wind and stretched cells; aggregation does not.
-            strength = ("classical", {"theta": 0.25, "norm": "min"})
-            solver = pyamg.ruge_stuben_solver(copy, strength=strength, **common)
+            classical = ("classical", {"theta": 0.25, "norm": "min"})
+            solver = pyamg.ruge_stuben_solver(copy, strength=classical, **common)
         levels = [Level(matrix)]
         for fine, coarse in zip(solver.levels, solver.levels[1:], strict=False):
             if not coarse.A.count_nonzero():  # nothing was connected strongly enough to coarsen

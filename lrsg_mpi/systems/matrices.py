@@ -23,12 +23,10 @@ from lrsg_mpi.stochastic.index_sets import MAX_DEGREE
 from lrsg_mpi.systems.equations import discretisation_of
 from lrsg_mpi.systems.matrix_set import unpack
 from lrsg_mpi.systems.shares import Shares
-from lrsg_mpi.systems.system_data import Sources, SystemData
+from lrsg_mpi.systems.system_data import MOST_COMPONENTS, Sources, SystemData
 from lrsg_mpi.systems.system_mesh import SystemMesh
 from lrsg_mpi.systems.system_model import Multiplier, SystemModel
 from lrsg_mpi.systems.system_quantities import DotProduct, SystemQuantity, output_of, specs_of
-
-MOST_COMPONENTS = 32
 
 
 class MatrixProblem(Problem):
@@ -162,7 +160,7 @@ class MatrixProblem(Problem):
         outputs = [OutputSpec(**output) for output in given.pop("outputs", [])]
         names = given.pop("quantities", [])
         given["variables"] = {name: from_description(law) for name, law in given.get("variables", [])}
-        mesh = arrays.get("coordinates")
+        mesh: Any = arrays.get("coordinates")
         if record.points is not None:
             mesh = SystemMesh(record.points, Grid(record.points, record.cells))
         matrices = unpack("K", arrays), arrays["f"], unpack("G", arrays) or None, arrays.get("g")

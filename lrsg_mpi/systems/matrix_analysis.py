@@ -52,7 +52,7 @@ def refuse_rigid_motion(terms: Terms, modes: Array, name: str) -> None:
     images = terms.applied(mean, terms.extended(orthonormal(modes, group)))
     images /= np.where(sizes > 0, sizes, 1)[:, None]
     # From triangular factors: a Gram matrix would lose the small singular values.
-    triangles = group.gather(np.linalg.qr(images, mode="r") if images.size else images)
+    triangles = group.gather(np.asarray(np.linalg.qr(images, mode="r")) if images.size else images)
     free = group.from_root(lambda: int(np.sum(np.linalg.svd(np.vstack(triangles))[1] < _ROUNDING)))
     if free:
         raise InputError(

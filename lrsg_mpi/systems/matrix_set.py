@@ -104,7 +104,7 @@ class MatrixSet:
         first, last = self.offsets[self.group.rank : self.group.rank + 2]
         rates = np.sqrt([2.0, 3.0])
         left = np.cos(np.arange(first, last)[:, None] * rates)
-        sizes = sum(np.ravel(abs(matrix).sum(axis=1)) for matrix in self.spatial)
+        sizes = np.sum([np.ravel(abs(matrix).sum(axis=1)) for matrix in self.spatial], axis=0)
 
         def sketch(magnitudes: Array, signed: Array) -> Array:
             return self.group.sum(np.append(magnitudes.sum(), (left * signed).sum(axis=0)))

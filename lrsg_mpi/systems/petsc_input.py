@@ -19,7 +19,7 @@ def own_terms(items: Sequence[Any], group: Group) -> list[sp.csr_matrix]:
             if not petsc.is_mat(item):
                 raise InputError(f"K[{term}] is no PETSc Mat, but another K is. Give all as Mats, or none.")
             petsc.require_usable(f"K[{term}]", item, group)
-    matrices = []
+    matrices: list[sp.csr_matrix] = []
     for term, item in enumerate(items):
         with group.together():
             _require_like_first(f"K[{term}]", item, items[0], group)
@@ -28,6 +28,8 @@ def own_terms(items: Sequence[Any], group: Group) -> list[sp.csr_matrix]:
             matrix.sum_duplicates()
             matrix.eliminate_zeros()
             _require_finite(f"K[{term}]", matrix.data, group)
+            if np.array_equal(matrix.indices, matrices[0].indices):
+                matrix.indices = matrices[0].indices  # a third of the copy's memory
     with group.together():
         if not np.all(counts := sum(np.diff(matrix.indptr) for matrix in matrices)):
             raise InputError(

@@ -17,6 +17,7 @@ from lrsg_mpi.systems.system_mesh import SystemMesh, rigid_body_modes
 from lrsg_mpi.systems.system_model import SystemModel
 from lrsg_mpi.systems.system_quantities import DotProduct, SystemQuantity, weights_of
 
+MOST_COMPONENTS = 32
 _COUPLINGS = 2000  # that are compared with the mesh
 _NO_ROTATIONS = (
     "The preconditioner knows no rotations. For elasticity, give the mesh or a near-null space: a slender "
@@ -125,7 +126,8 @@ def _require_loads(matrices: MatrixSet, sources: Sources, model: SystemModel | N
 
 def _components(sources: Sources, matrices: MatrixSet) -> int:
     if sources.components is None and matrices.is_distributed:
-        return max(int(matrix.getBlockSize()) for matrix in sources.spatial)
+        block_size = max(int(matrix.getBlockSize()) for matrix in sources.spatial)
+        return block_size if block_size <= MOST_COMPONENTS else 1  # larger blocks are no nodes
     return sources.components or 1
 
 
