@@ -51,6 +51,28 @@ def bracket() -> None:
     gmsh.model.mesh.generate(3)
 
 
+def sink() -> None:
+    """A chip between a board and a finned heat sink, in metres. A layer of paste joins it to the sink."""
+    shapes, side = gmsh.model.occ, 0.04
+    base = shapes.addBox(0, 0, 0.003, side, side, 0.004)
+    fins = [(3, shapes.addBox(0.0095 * number, 0, 0.007, 0.002, side, 0.025)) for number in range(5)]
+    metal, _ = shapes.fuse([(3, base)], fins)
+    others = [
+        shapes.addBox(0.014, 0.014, 0.0028, 0.012, 0.012, 0.0002),
+        shapes.addBox(0.014, 0.014, 0.0016, 0.012, 0.012, 0.0012),
+        shapes.addBox(0, 0, 0, side, side, 0.0016),
+    ]
+    _, pieces = shapes.fragment(metal, [(3, tag) for tag in others])
+    shapes.synchronize()
+    for name, parts in zip(("sink", "paste", "chip", "board"), pieces, strict=True):
+        gmsh.model.addPhysicalGroup(3, [tag for _, tag in parts], name=name)
+    name_inside("underside", 2, (0, 0, 0), (side, side, 0))
+    name_inside("fins", 2, (0, 0, 0.007), (side, side, 0.032))
+    gmsh.model.mesh.setSize(gmsh.model.getEntities(0), 0.012)
+    gmsh.model.mesh.setSize(gmsh.model.getBoundary(pieces[1] + pieces[2], False, recursive=True), 0.003)
+    gmsh.model.mesh.generate(3)
+
+
 def write(build: Callable[[], None]) -> None:
     gmsh.initialize()
     gmsh.option.setNumber("General.Terminal", 0)
@@ -63,3 +85,4 @@ def write(build: Callable[[], None]) -> None:
 if __name__ == "__main__":
     write(aquifer)
     write(bracket)
+    write(sink)
