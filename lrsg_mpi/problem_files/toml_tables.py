@@ -2,6 +2,7 @@
 
 import re
 import tomllib
+import unicodedata
 from collections.abc import Collection
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,7 @@ _BARE_NAME = re.compile(
     r"^([ \t]*\[[ \t]*boundary[ \t]*\.[ \t]*)(\w[\w -]*+)(?=\])", re.MULTILINE | re.IGNORECASE
 )
 _REMEDIES = (
+    (r"^```", "Remove the lines of backticks, which belong to the page that this was copied from."),
     (r"""[\u2018\u2019\u201c\u201d]""", "Replace the curly quotes by straight ones."),
     (r'"[^"]*\\', "Write paths with forward slashes, or in single quotes."),
     (r"=\s*-?\d+,\d+\s*(#|$)", "Write decimals with a point."),
@@ -141,7 +143,7 @@ class Table:
         value = self.values.get(key, default)
         if not isinstance(value, str):
             raise InputError(f"{self.key(key)} must be text in quotes, not {value!r}.")
-        return value
+        return unicodedata.normalize("NFC", value)  # as a name is typed, however an editor stored its accents
 
     def keyword(self, key: str) -> str:
         return _spelling(self.text(key))
