@@ -1,6 +1,7 @@
 """The commands and Python of the README and the manual, run in order as a reader would type them.
 
-In the manual, a `text` block must appear in the output of the command or script before it.
+In the manual, a `text` block must appear in the output of the command or script before it, and a `toml`
+block must be a sound problem file, once it has a mesh and a wall.
 """
 
 import math
@@ -9,16 +10,22 @@ import runpy
 import shlex
 import subprocess
 import sys
+import tomllib
+from dataclasses import fields
 from pathlib import Path
 
 import pytest
 from support import run_command
 
+from lrsg_mpi import Options, read_problem
+from lrsg_mpi.backends.group import Group
 from lrsg_mpi.cli.main import main
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 NUMBER = re.compile(r"(?<![\w.])-?\d+(?:\.\d+)?(?:e[+-]?\d+)?")
+ESTIMATE = re.compile(r"\b(\d(e-\d+)?|0\.0*\d), (\d(e-\d+)?|0\.0*\d)(?=  )")  # of errors, to one digit
+PAGES = "tutorial problem-files own-problems random-inputs results quantities sampling verify file-format"
 MOST_PROCESSES, FINEST_LEVEL = 2, 5  # the documents' largest runs are scaled down to these
 
 
@@ -64,9 +71,10 @@ def run_line(line):
 
 
 def appears(line, output):
-    """Whether the output has the line, but for spacing and the last digits."""
+    """Whether the output has the line, but for spacing, the last digits and estimates of errors."""
 
     def parts(text):
+        text = ESTIMATE.sub("", text)
         return NUMBER.sub("#", text).split(), [float(number) for number in NUMBER.findall(text)]
 
     words, numbers = parts(line)
@@ -76,7 +84,16 @@ def appears(line, output):
     )
 
 
-@pytest.mark.parametrize("name", ["README.md", "docs/tutorial.md", "docs/results.md", "docs/file-format.md"])
+def check_problem(text):
+    sections = tomllib.loads(text)
+    text += "" if "mesh" in sections else "[mesh]\nbox = [[0, 2], [0, 1]]\ncells = 8\n"
+    text += "" if "boundary" in sections else "[boundary.left]\ndirichlet = 0\n"
+    Path("block.toml").write_text(text)
+    warnings = read_problem("block.toml").discretise(Group()).warnings
+    assert not warnings or "mesh" not in sections
+
+
+@pytest.mark.parametrize("name", ["README.md", *(f"docs/{page}.md" for page in PAGES.split())])
 def test_the_document_runs_as_written(name, tmp_path, monkeypatch, capsys):
     (tmp_path / "examples").symlink_to(ROOT / "examples")
     monkeypatch.chdir(tmp_path)
@@ -89,6 +106,9 @@ def test_the_document_runs_as_written(name, tmp_path, monkeypatch, capsys):
             Path("block.py").write_text(body)
             variables = runpy.run_path("block.py", variables, "__main__")
             ran += 1
+        elif language == "toml" and name not in ("README.md", "docs/tutorial.md"):  # these quote an example
+            check_problem(body)
+            ran += 1
         elif language == "text" and name != "README.md":  # the README's show times, and unscaled runs
             assert [line for line in body.splitlines() if not appears(line, output)] == [], output
         output = capsys.readouterr().out or output
@@ -99,7 +119,24 @@ def test_the_tutorial_quotes_its_problem_file():
     def lines(text):
         return [line for line in (line.partition("#")[0].strip() for line in text.splitlines()) if line]
 
-    example = lines((ROOT / "examples/groundwater.toml").read_text())
+    example = lines((ROOT / "examples/heat-sink.toml").read_text())
     quoted = [body for kind, body in BLOCK.findall((ROOT / "docs/tutorial.md").read_text()) if kind == "toml"]
     assert quoted
     assert [line for line in lines("".join(quoted)) if line not in example] == []
+
+
+def test_the_wall_is_the_same_problem_as_a_file_and_in_python(tmp_path):
+    def first(page, language):
+        return next(
+            body for kind, body in BLOCK.findall((ROOT / "docs" / page).read_text()) if kind == language
+        )
+
+    (tmp_path / "wall.toml").write_text(first("problem-files.md", "toml"))
+    (tmp_path / "wall.py").write_text(first("own-problems.md", "python").partition("solution =")[0])
+    problems = read_problem(tmp_path / "wall.toml"), runpy.run_path(str(tmp_path / "wall.py"))["wall"]
+    assert problems[0].fingerprint(Group()) == problems[1].fingerprint(Group())
+
+
+def test_the_page_of_problem_files_has_every_option_of_the_solver():
+    page = (ROOT / "docs/problem-files.md").read_text()
+    assert [field.name for field in fields(Options) if f"`{field.name.replace('_', '-')}`" not in page] == []

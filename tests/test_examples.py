@@ -92,12 +92,28 @@ def test_examples_as_windows_saves_them(small, name):
     assert np.array_equal(clean.system.rhs_y, saved.system.rhs_y)
 
 
-def test_the_examples_in_the_manual_run(tmp_path, capsys):
-    docs, names = EXAMPLES.parent / "docs", {}
-    for code in re.findall(r"```python\n(.*?)```", (docs / "own-problems.md").read_text(), re.DOTALL):
-        exec(code.replace("[64, 32]", "[8, 4]"), names)
-    assert capsys.readouterr().out.startswith("True") and len(names["mesh"].points) == 33**2
-    text = re.findall(r"```toml\n(.*?)```", (docs / "problem-files.md").read_text(), re.DOTALL)[0]
-    (tmp_path / "plate.toml").write_text(text.replace("128", "16"))
-    parts = galerkin(read_problem(tmp_path / "plate.toml"))
-    assert len(parts.chaos.variables) == 13 and not parts.warnings
+def test_the_wells_balance_and_agree_with_scikit_fem_at_the_median_field(tmp_path):
+    text = (EXAMPLES / "wells.toml").read_text().replace('"meshes/', f'"{EXAMPLES}/meshes/')
+    text = text.replace("angle = 30", "angle = 30\nterms = 2").replace("accuracy = 1e-2", "accuracy = 1e-3")
+    (tmp_path / "wells.toml").write_text(
+        text.replace("refine = 1", "") + '[[quantity]]\nname = "all"\noutflow = "all"\n'
+    )
+    solution = solve(read_problem(tmp_path / "wells.toml"))
+
+    basis = skfem.Basis(skfem.Mesh.load(EXAMPLES / "meshes" / "aquifer.msh"), skfem.ElementTriP1())
+    sand = skfem.BilinearForm(lambda u, v, _: 300 * u.grad[0] * v.grad[0] + 200 * u.grad[1] * v.grad[1])
+    clay = skfem.BilinearForm(lambda u, v, _: 20 * dot(grad(u), grad(v)))
+    lens = basis.with_elements("clay")
+    bed = skfem.BilinearForm(lambda u, v, _: 5 * u * v).assemble(basis.boundary("river"))
+    matrix = sand.assemble(basis) - sand.assemble(lens) + clay.assemble(lens) + bed
+    areas, ones = skfem.LinearForm(lambda v, _: v).assemble(basis), np.ones(basis.N)
+    wells = basis.probes(np.array([[600.0, 200], [250, 120]])).T @ [450, 100]
+    load = 5e-4 * areas - wells + 50.1 * bed @ ones
+    head = skfem.solve(*skfem.condense(matrix, load, x=51 * ones, D=basis.get_dofs("hills")))
+
+    row, baseflow = [0, 0, 450, 5e-4, 50.1], solution.quantities["baseflow"]
+    assert solution.evaluate(row) == pytest.approx(head, abs=0.02 * solution.std().max())
+    assert baseflow.evaluate(row) == pytest.approx((bed @ (head - 50.1)).sum(), abs=0.02 * baseflow.std())
+    rows = solution.sample_parameters(20)
+    sources = rows[:, 3] * areas.sum() - rows[:, 2] - 100
+    assert solution.quantities["all"].evaluate(rows) == pytest.approx(sources, abs=0.03 * sources.std())
