@@ -14,6 +14,7 @@ from lrsg_mpi.fem.grid import Blocks, numbered_blocks
 from lrsg_mpi.fem.space import Space
 from lrsg_mpi.fem.topology import neighbours, stacked
 from lrsg_mpi.kernels.jit import kernel
+from lrsg_mpi.linalg.blocks import allocate
 
 # Times the sum of the shape functions' squared gradients, it bounds |laplace u|^2 / |grad u|^2 in a cell.
 _INVERSE_ESTIMATE = 2.5
@@ -77,7 +78,7 @@ class Assembly:
         self.indptr, self.columns = pattern or neighbours(
             stacked(space.cells.values()), space.rows, space.unknowns
         )
-        self.values = np.zeros((len(self.columns), matrices))
+        self.values = allocate(len(self.columns), matrices)
 
     @property
     def indices(self) -> Array:
