@@ -1,6 +1,6 @@
 """What rank 0 does alone in `lrsg solve -o`, and its peak memory beside that of the other processes.
 
-    python benchmarks/rank_zero.py [--nodes 1000000] [--processes 8] [--dim 2] [--kinds box refined file]
+    python benchmarks/rank_zero.py [--nodes 1000000] [--processes 8] [--dim 2] [--terms 10] [--kinds box file]
 
 Each process's processor time is summed by the place where it next waits for the others, without the waiting.
 Rank 0's own time is its lead over the busiest other process, at the places where it works half as long
@@ -30,7 +30,7 @@ _ALONE = 1.5
 _WAITS = ("sum", "max", "broadcast", "allgather", "offsets", "send", "receive", "exchange")
 
 
-def write_case(folder: Path, kind: str, dim: int, nodes: int, smaller: bool) -> Path:
+def write_case(folder: Path, kind: str, dim: int, nodes: int, smaller: bool, terms: int = 10) -> Path:
     """The same problem on each kind of mesh. A smaller refined mesh comes from the same file."""
     halvings = _HALVINGS[dim] if kind == "refined" else 0
     wanted = nodes // _SMALLER[dim] if smaller and not halvings else nodes
@@ -42,7 +42,7 @@ def write_case(folder: Path, kind: str, dim: int, nodes: int, smaller: bool) -> 
         rest = rest.replace("boundary.wall", "boundary.all")
     elif halvings:
         mesh += f"refine = {halvings // 2 if smaller else halvings}\n"
-    path.write_text(f"{mesh}\n[equation]{rest}")
+    path.write_text(f"{mesh}\n[equation]{rest}".replace("terms = 10", f"terms = {terms}"))
     return path
 
 
@@ -91,15 +91,15 @@ def _alone(run: dict[str, Any]) -> dict[str, float]:
     return {place: own - busiest[place] for place, own in first.items() if own > _ALONE * busiest[place]}
 
 
-def measure(kind: str, nodes: int, processes: int = 8, dim: int = 2) -> dict[str, Any]:
+def measure(kind: str, nodes: int, processes: int = 8, dim: int = 2, terms: int = 10) -> dict[str, Any]:
     """Rank 0's seconds and bytes for one of `KINDS`. The `growing` seconds are those of all `nodes`."""
 
     def run(count: int, smaller: bool = False) -> dict[str, Any]:
         with tempfile.TemporaryDirectory() as folder:
-            problem = write_case(Path(folder), kind, dim, nodes, smaller)
+            problem = write_case(Path(folder), kind, dim, nodes, smaller, terms)
             return checked(run_json([__file__, "--solve", problem], count))
 
-    run(processes, smaller=True)  # compiles what is missing
+    run(2, smaller=True)  # compiles what is missing
     small, large = run(processes, smaller=True), run(processes)
     before, alone = _alone(small), _alone(large)
     growth = Counter({place: round(own - before.get(place, 0), 3) for place, own in alone.items()})
@@ -123,6 +123,7 @@ def main() -> None:
     parser.add_argument("--nodes", type=int, default=1_000_000)
     parser.add_argument("--processes", type=int, default=8)
     parser.add_argument("--dim", type=int, choices=(2, 3), default=2)
+    parser.add_argument("--terms", type=int, default=10)
     parser.add_argument("--kinds", nargs="+", choices=KINDS, default=KINDS)
     parser.add_argument("--solve", help=argparse.SUPPRESS)
     args = parser.parse_args()
@@ -131,7 +132,7 @@ def main() -> None:
         return
     rows = []
     for kind in args.kinds:
-        found = measure(kind, args.nodes, args.processes, args.dim)
+        found = measure(kind, args.nodes, args.processes, args.dim, args.terms)
         print(kind, json.dumps(found), file=sys.stderr)
         seconds = [f"{found[f'{name}_seconds']:.3g}" for name in ("total", "alone", "growing")]
         share = f"{found['growing_seconds'] / found['total_seconds']:.2%}"
