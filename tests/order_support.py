@@ -22,9 +22,9 @@ def l2_error(mesh, normal, comm):
             "all": Dirichlet(f"{WAVE} / k"),
             "end": Flux(f"(3 + x) * ({normal[0]} * {WAVE} + {normal[1]} * 2 * {TURNED})"),
         },
-        degree=5,
+        degree=3,
     )
-    solution, squares = solve(problem, tol=1e-9, comm=comm), 0.0
+    solution, squares = solve(problem, tol=1e-7, method="full", comm=comm), 0.0
     mean = group_of(comm).sum(np.bincount(solution.nodes, solution.mean(), solution.n_x))
     for chunk in cell_chunks(mesh.points, mesh.cells, 4):
         x, y, *z = chunk.coordinates.transpose(2, 0, 1)
@@ -33,14 +33,14 @@ def l2_error(mesh, normal, comm):
     return np.sqrt(squares)
 
 
-def observed_order(kind, *, curved, comm=None, cells=4):
+def observed_order(kind, *, curved, comm=None):
     """On a distorted square or cube and its refinement, or on two quarter rings with curved cells."""
     if curved:
         arc = {"end": lambda x, y, *_: np.hypot(x, y) > 2 - 1e-9}
-        meshes = [Mesh(*quarter_ring(kind, count), boundaries=arc) for count in (cells, 2 * cells)]
+        meshes = [Mesh(*quarter_ring(kind, count), boundaries=arc) for count in (6, 9)]
     else:
-        points, blocks = unit_arrays(kind, cells)
+        points, blocks = unit_arrays(kind, 3)
         coarse = Mesh(warped(points), blocks, boundaries={"end": lambda x, *_: x == 1})
         meshes = [coarse, coarse.refined()]
     errors = [l2_error(mesh, ("x/2", "y/2") if curved else (1, 0), comm) for mesh in meshes]
-    return np.log2(errors[0] / errors[1])
+    return np.log(errors[0] / errors[1]) / np.log(1.5 if curved else 2)

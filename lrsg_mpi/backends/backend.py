@@ -39,6 +39,14 @@ class Level:
 
 
 @dataclass(frozen=True)
+class Coarsening:
+    """A first coarse level that the problem knows better than AMG does. The matrices are as in `Level`."""
+
+    prolongator: sp.csr_matrix
+    restrictor: sp.csr_matrix
+
+
+@dataclass(frozen=True)
 class NearNull:
     """The vectors that the matrix nearly annuls, on one process's rows. A node's rows are on one process."""
 

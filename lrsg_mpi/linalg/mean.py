@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from numpy.typing import DTypeLike
 
 from lrsg_mpi.arrays import Array
-from lrsg_mpi.backends.backend import Level
+from lrsg_mpi.backends.backend import COARSEST_ROWS, Level
 from lrsg_mpi.errors import InputError
 from lrsg_mpi.kernels.lanes import LANES
 from lrsg_mpi.linalg.blocks import Workspace, allocate
@@ -91,8 +91,13 @@ class MeanProblem:
     @cached_property
     def levels(self) -> list[Level]:
         backend, near_null = self.operator.backend, self.operator.system.near_null
-        return backend.levels(
-            self._global_rows(), self.symmetric, anisotropic=self._anisotropic, near_null=near_null
+        matrix, first, levels = self._global_rows(), self.operator.system.coarsening, []
+        # Aggregates of second-order nodes approximate badly, and the iterations then grow with the mesh.
+        if first and self.symmetric and not self._anisotropic and first.prolongator.shape[1] > COARSEST_ROWS:
+            levels = [Level(matrix, first.prolongator, first.restrictor)]
+            (matrix,) = backend.coarsen([matrix], [*levels, Level(first.restrictor)])
+        return levels + backend.levels(
+            matrix, self.symmetric, anisotropic=self._anisotropic, near_null=near_null
         )
 
     @cached_property

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from lrsg_mpi.arrays import Array
-from lrsg_mpi.backends.backend import NearNull
+from lrsg_mpi.backends.backend import Coarsening, NearNull
 
 
 @dataclass
@@ -28,6 +28,7 @@ class KroneckerSystem:
     symmetric: bool
     elliptic: bool = True  # the symmetric part is meant to be positive definite
     near_null: NearNull | None = None  # None where it is the constant
+    coarsening: Coarsening | None = None  # from second-order cells to first order
 
     @property
     def rows(self) -> int:

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from lrsg_mpi.arrays import Array
-from lrsg_mpi.backends.backend import NearNull
+from lrsg_mpi.backends.backend import Coarsening, NearNull
 from lrsg_mpi.errors import InputError
 from lrsg_mpi.linalg.lowrank import LowRank
 from lrsg_mpi.linalg.system import KroneckerSystem
@@ -110,6 +110,7 @@ class Discretisation:
     realise: Callable[[Array], "Discretisation"] | None = None
     given: GivenBasis | None = None  # stands in for the variables and for the factors of terms and loads
     near_null: NearNull | None = None  # for AMG, such as rigid-body modes; None where it is the constant
+    coarsening: Coarsening | None = None  # for AMG, from second-order cells to first order
 
     @property
     def rows(self) -> int:
@@ -134,7 +135,13 @@ class Discretisation:
             rhs_z = chaos.coefficients(self.loads.factors)
         matrices = self.indptr, self.indices, self.values, stochastic
         return KroneckerSystem(
-            *matrices, self.loads.columns, rhs_z, self.symmetric, self.elliptic, self.near_null
+            *matrices,
+            self.loads.columns,
+            rhs_z,
+            self.symmetric,
+            self.elliptic,
+            self.near_null,
+            self.coarsening,
         )
 
     def boundary_values(self, chaos: Chaos | None) -> LowRank:

@@ -93,6 +93,7 @@ def assemble(setting: Setting, equations: Equations) -> Discretisation:
             *totals_of(setting, sources),
         ],
         warnings=[*setting.warnings, *findings.warnings(), *doubts, *equations.warnings],
+        coarsening=setting.coarsening,
     )
 
 

@@ -2,16 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from lrsg_mpi.arrays import Array
+from lrsg_mpi.backends.backend import Coarsening
 from lrsg_mpi.backends.group import Group
 from lrsg_mpi.errors import InputError
 from lrsg_mpi.fem.box import Lattice
 from lrsg_mpi.fem.elements import ELEMENTS
+from lrsg_mpi.fem.first_order import to_first_order
 from lrsg_mpi.fem.grid import Grid
 from lrsg_mpi.fem.locate import point_weights
 from lrsg_mpi.fem.mesh_piece import Piece
@@ -44,6 +46,12 @@ class Setting:
     lattice: Lattice | None  # if the space is a run of its layers
     notes: list[str]
     warnings: list[str]
+
+    @cached_property
+    def coarsening(self) -> Coarsening | None:
+        """From second-order cells to their corners. Collective at first."""
+        is_second = ELEMENTS[next(iter(self.space.cells))].order == 2
+        return to_first_order(self.group, self.space) if is_second else None
 
     @classmethod
     def create(cls, group: Group, bound: BoundModel) -> "Setting":

@@ -58,7 +58,12 @@ def _operator(
         [sp.eye(1, format="csr")],
     )
     system = KroneckerSystem(
-        *matrix, np.ones((problem.rows, 1)), np.ones((1, 1)), symmetric, near_null=problem.near_null
+        *matrix,
+        np.ones((problem.rows, 1)),
+        np.ones((1, 1)),
+        symmetric,
+        near_null=problem.near_null,
+        coarsening=problem.coarsening,
     )
     return KroneckerOperator(system, backend)
 
