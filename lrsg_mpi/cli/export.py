@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from lrsg_mpi.results.result import Result
 
 MAX_REALISATIONS = 1000
+_SLOW_FLUX = 100_000  # nodes, which take some seconds
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -47,12 +48,15 @@ def _realised_rows(result: "Result", args: Namespace) -> Array | None:
 def _export(result: "Result", args: Namespace) -> None:
     from lrsg_mpi.output.export import export, files_of
     from lrsg_mpi.output.export_fields import Choice
+    from lrsg_mpi.problems.nodal_coefficient import has_model
 
     files = files_of(args.output)
     for path in files:
         common.check_output(path, args)
     fields = {f"covariance_{q.name}": result.covariance(q) for q in common.named_quantities(result, args)}
     choice = Choice(args.modes, not args.no_flux, _realised_rows(result, args))
+    if choice.flux and result.n_x > _SLOW_FLUX and has_model(result.record):
+        common.say(f"note: sampling the flux at {result.n_x:,} nodes. --no-flux is much faster.")
     export(result, args.output, fields, choice, force=args.force)
     common.say(f"Wrote {' and '.join(map(str, files))}")
 

@@ -101,7 +101,9 @@ def configure(parser: ArgumentParser) -> None:
         metavar="[OF=]LABEL",
         help=f"the solution's unit, or that of {', '.join(_MEASURED[1:])}, as in length=m; may be repeated",
     )
-    common.add_sampling(parser, 100_000, "samples of the surrogate for a density (default 100000)")
+    common.add_sampling(
+        parser, 100_000, "samples of the surrogate for a limit's probability (default 100000)"
+    )
     common.add_places(parser, "to draw, in place of the problem's own")
 
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -125,7 +126,9 @@ def draw_sobol_table(rows: Sequence[Shares], axes: Axes) -> None:
             column, row, text, ha="center", va="center", size=8, color="white" if share > 0.6 else "black"
         )
     labels = [plain(names[i], 16, 1) for i in order]
-    slant = {"rotation": 30, "ha": "right"} if max(map(len, labels)) * len(labels) > 26 else {}
+    slant: dict[str, Any] = (
+        {"rotation": 30, "ha": "right"} if max(map(len, labels)) * len(labels) > 26 else {}
+    )
     axes.set_xticks(range(len(order)), labels, **slant)
     axes.set_yticks(range(len(rows)), [plain(row.subject, 18, 1) for row in rows])
     axes.tick_params(length=0)

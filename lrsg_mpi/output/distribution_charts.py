@@ -1,26 +1,27 @@
 """A quantity's density with its limits, and the quantiles of the solution along a line."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from lrsg_mpi.arrays import Array
+from lrsg_mpi.checks import whole_number
 from lrsg_mpi.errors import InputError
 from lrsg_mpi.fem.locate import checked_point, format_point, interpolation_matrix
 from lrsg_mpi.output.plot_style import BLUE, MIDDLE, PALE, RED, chart, remark, scale_axis
 from lrsg_mpi.output.summary_text import interval_cells, right_digits
 from lrsg_mpi.results.error_model import NOISE
-from lrsg_mpi.results.parameters import require_chaos, sobol_rows
-from lrsg_mpi.results.quantity import Quantity, has_spread, tails_of
+from lrsg_mpi.results.parameters import MAX_SAMPLES, require_chaos, sobol_rows
+from lrsg_mpi.results.quantity import Quantity, has_spread, tails_of, values_at
 from lrsg_mpi.results.result import Result
 from lrsg_mpi.results.surrogate import Surrogate
-from lrsg_mpi.results.tails import Tails
+from lrsg_mpi.stochastic.chaos import Chaos
 
-_STEPS = 240  # of a density's curve
-_SMOOTHING = 0.33  # the window's share of the steps, times the fifth root of the number of samples
+_CURVE_POINTS, _STEPS = 2**17, 240  # of a density's curve
+_SMOOTHING = 0.4  # the window's share of the steps, times the fifth root of the number of samples
 _STIFFNESS = 0.4  # keeps the fit from bending to the few samples at an end
 _TAIL = 5e-4  # the probability that a density leaves out on each side
 _LINE_POINTS, _LINE_SAMPLES = 301, 8192
@@ -58,23 +59,44 @@ def limits_near(quantity: Quantity, limits: Sequence[Limit]) -> list[Limit]:
     return [limit for limit in limits if abs(limit.value - quantity.mean()) <= 8 * quantity.std()]
 
 
-def _probability(tails: Tails, limit: Limit) -> str:
-    found = tails.exceedance(np.array(limit.value), limit.below)
-    value, interval = interval_cells(*(100 * number for number in found.estimate))
-    text = f"P({'<' if limit.below else '>'} {limit.value:.9g}) = {value}% ({interval}%)"
-    return f"{text}\nUNRELIABLE: see lrsg report" if found.doubts else text
+def _probabilities(quantity: Quantity, limits: Sequence[Limit], samples: "DensitySamples") -> Iterator[str]:
+    if not limits:
+        return
+    tails = tails_of(quantity, samples.count, samples.seed)
+    for limit in limits:
+        found = tails.exceedance(np.array(limit.value), limit.below)
+        value, interval = interval_cells(*(100 * number for number in found.estimate))
+        text = f"P({'<' if limit.below else '>'} {limit.value:.9g}) = {value}% ({interval}%)"
+        yield f"{text}\nUNRELIABLE: see lrsg report" if found.doubts else text
 
 
-def draw_density(quantity: Quantity, limits: Sequence[Limit], samples: int, seed: int, axes: Axes) -> None:
+@dataclass(frozen=True)
+class DensitySamples:
+    """Sobol points give the curves, being smoother. Probabilities come from the samples of `lrsg report`."""
+
+    rows: Array
+    count: int
+    seed: int
+
+    @classmethod
+    def of(cls, chaos: Chaos, count: int, seed: int) -> "DensitySamples":
+        whole_number("The number of samples", count, 100, MAX_SAMPLES)
+        points = _CURVE_POINTS if len(chaos.variables) <= 64 else _CURVE_POINTS // 4
+        return cls(sobol_rows(chaos.variables, points, whole_number("The seed", seed, 0), 0), count, seed)
+
+
+def draw_density(
+    quantity: Quantity, unit: str, limits: Sequence[Limit], samples: DensitySamples, axes: Axes
+) -> None:
     title, mean, std = f"Density of {quantity.name}", quantity.mean(), quantity.std()
-    if not math.isfinite(mean):
+    values = np.sort(values_at(quantity, samples.rows))
+    if not (math.isfinite(mean) and np.isfinite(values).all()):
         return remark(axes, title, "it is not finite for some values of the variables")
     if not has_spread(std, max(quantity.std_error or 0, NOISE * abs(mean))):
-        value = f"{right_digits(mean, quantity.mean_error, 8)} {quantity.unit}".strip()
+        value = f"{right_digits(mean, quantity.mean_error, 8)} {unit}".strip()
         return remark(axes, title, f"{value}, with no spread beyond its error" if std else f"always {value}")
     chart(axes, title)
-    tails = tails_of(quantity, samples, seed, with_errors=bool(limits))
-    where, density = smooth_density(tails.bracket.values)
+    where, density = smooth_density(values)
     axes.plot(where, density, color=BLUE, linewidth=1.4)
     axes.fill_between(where, density, color=PALE, linewidth=0)
     axes.vlines(
@@ -87,18 +109,18 @@ def draw_density(quantity: Quantity, limits: Sequence[Limit], samples: int, seed
         label=_moments(quantity),
     )
     low, high, top = where[0], where[-1], density.max()
-    for limit in limits:
+    for limit, label in zip(limits, _probabilities(quantity, limits, samples), strict=True):
         beyond = np.append(where[where < limit.value if limit.below else where > limit.value], limit.value)
         beyond.sort()
         axes.fill_between(beyond, np.interp(beyond, where, density, 0, 0), color=RED, alpha=0.4, linewidth=0)
-        axes.vlines(limit.value, 0, top, color=RED, linewidth=1.3, label=_probability(tails, limit))
+        axes.vlines(limit.value, 0, top, color=RED, linewidth=1.3, label=label)
         if limits_near(quantity, [limit]):
             low, high = min(low, limit.value), max(high, limit.value)
     legend = axes.legend(loc="upper left", handlelength=1.2, borderaxespad=0.1)
     lines = sum(1 + text.get_text().count("\n") for text in legend.get_texts())
     low, high = low - 0.04 * (high - low), high + 0.04 * (high - low)
     axes.set(xlim=(low, high), ylim=(0, top / max(0.93 - 0.085 * lines, 0.3)))
-    axes.set_xlabel(scale_axis(axes.xaxis, "value", quantity.unit, low, high))
+    axes.set_xlabel(scale_axis(axes.xaxis, "value", unit, low, high))
     axes.set_ylabel(scale_axis(axes.yaxis, "probability density", "", 0, top))
     return None
 

@@ -130,7 +130,7 @@ def _xdmf(
     count = str(sum(map(len, cells.values())))
     element = xml.SubElement(grid, "Topology", TopologyType=topology, NumberOfElements=count)
     refer(element, "cells", joined.astype(np.int64))
-    attributes = {}
+    attributes: dict[str, Array] = {}
     for name, values in fields.items():
         # VTK misreads XDMF's matrices, so other numbers of components are written one by one.
         is_known = values.shape[1:] in _XDMF_KINDS

@@ -53,7 +53,9 @@ class Scene:
 
 class _Scale:
     def __init__(self, look: FieldLook, view: View) -> None:
-        values = view.values(look.values if look.peers is None else look.peers)
+        nodal = look.values if look.peers is None else look.peers
+        # Between the nodes of second-order cells, even a standard deviation may dip below 0.
+        values = view.values(nodal).clip(0 if nodal.min() >= 0 else -np.inf)
         self.low, self.high = low, high = values.min(), values.max()
         self.is_constant = high - low <= _ROUNDING * max(abs(low), abs(high))
         least, typical, most = np.quantile(values, [0.01, 0.2, 1])
@@ -178,13 +180,8 @@ def _draw_surface(scene: Scene, view: SurfaceView, look: FieldLook, scale: _Scal
     for name, step in zip(AXES, 0.07 * size * view.frame[:2].T, strict=True):
         if np.hypot(*step) > 0.01 * size:
             axes.plot(*np.column_stack([origin, origin + step]), color="0.3", linewidth=0.8)
-            axes.text(
-                *(origin + step * (1 + 0.035 * size / np.hypot(*step))),
-                name,
-                ha="center",
-                va="center",
-                size=8,
-            )
+            x, y = origin + step * (1 + 0.035 * size / np.hypot(*step))
+            axes.text(x, y, name, ha="center", va="center", size=8)
     sides = " × ".join(f"{side:.4g}" for side in np.ptp(scene.points, axis=0))  # noqa: RUF001
     axes.set_xlabel(plain(f"{sides} {scene.length_unit}"), color="0.3")
     return float((rows + 0.08 * size) / (columns + 0.18 * size))

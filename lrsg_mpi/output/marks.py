@@ -42,13 +42,13 @@ def draw_marks(axes: Axes, marks: Sequence[tuple[Mark, Array, bool]]) -> Callabl
             scaley=False,
             zorder=4 if mark.is_source else 5,
         )
-    names: dict[tuple[float, ...], str] = {}
+    names: dict[tuple[float, float], str] = {}
     for mark, place, _ in sorted(marks, key=lambda entry: entry[0].is_source):
-        names.setdefault(tuple(place), mark.name)
+        names.setdefault((place[0], place[1]), mark.name)
     return lambda: _add_names(axes, names) if len(names) <= _MOST_NAMES else None
 
 
-def _add_names(axes: Axes, names: dict[tuple[float, ...], str]) -> None:
+def _add_names(axes: Axes, names: dict[tuple[float, float], str]) -> None:
     """Each goes to the nearest free spot within the axes, and is left out if there is none."""
     unit, frame = axes.figure.dpi / 72, axes.get_window_extent()
     centres = [axes.transData.transform(place) for place in names]
@@ -67,7 +67,7 @@ def _add_names(axes: Axes, names: dict[tuple[float, ...], str]) -> None:
             zorder=6,
             annotation_clip=False,
         )
-        half = label.get_window_extent().size / 2 + 1.5 * unit
+        half = np.array(label.get_window_extent().size) / 2 + 1.5 * unit
         for reach, side in product((1, 2.8, 4.6), _SIDES):
             offset = (half + reach * _SIZE * unit) * side
             spot = Bbox([centre + offset - half, centre + offset + half])

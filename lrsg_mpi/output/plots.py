@@ -1,7 +1,7 @@
 """Pictures of a solution. They use no display and leave pyplot's global state alone."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
@@ -13,7 +13,14 @@ from matplotlib.figure import Figure
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.errors import InputError
 from lrsg_mpi.output import charts, sections
-from lrsg_mpi.output.distribution_charts import Limit, Line, draw_band, draw_density, limits_near
+from lrsg_mpi.output.distribution_charts import (
+    DensitySamples,
+    Limit,
+    Line,
+    draw_band,
+    draw_density,
+    limits_near,
+)
 from lrsg_mpi.output.field_maps import FieldLook, Scene, View, draw_field, shown_shape
 from lrsg_mpi.output.marks import Mark
 from lrsg_mpi.output.plot_style import RED, STYLE, Panel, plain
@@ -66,18 +73,27 @@ class _Panels:
         return recorded_model(record).model if has_model(record) else Model("", ())
 
     @cached_property
-    def unit(self) -> str:
-        """Of u: as given, or else the one that all quantities have which are values of u."""
+    def values_of_u(self) -> dict[str, str]:
+        """The units of the problem's quantities that are values of u, by name."""
         at_points = {term.output for term in self.model.terms if term.form == Form.POINT_LOAD}
-        values = ("average", "maximum", "minimum")
-        own = {o.unit for o in self.model.outputs if o.unit and (o.name in at_points or o.kind in values)}
+        kinds = ("average", "maximum", "minimum")
+        return {o.name: o.unit for o in self.model.outputs if o.name in at_points or o.kind in kinds}
+
+    @cached_property
+    def unit(self) -> str:
+        """Of u: as given, or else the one that its values share."""
+        own = set(filter(None, self.values_of_u.values()))
         return self.request.units.get("u", own.pop() if len(own) == 1 else "")
+
+    def unit_of(self, quantity: Quantity) -> str:
+        is_u = quantity.name in self.values_of_u or quantity.name not in self.result.quantities
+        return quantity.unit or (self.unit if is_u else "")
 
     @cached_property
     def scene(self) -> Scene:
         points = self.result.mesh_points()
         placed = [(t.point, t.output) for t in self.model.terms if t.form == Form.POINT_LOAD]
-        placed += [(point, ", ".join(f"{x:.9g}" for x in point)) for point in self.request.points]
+        placed += [(tuple(point), ", ".join(f"{x:.9g}" for x in point)) for point in self.request.points]
         marks = [Mark(np.array(at[: points.shape[1]]), name or "source", not name) for at, name in placed]
         return Scene(points, marks, self.request.units.get("length", ""))
 
@@ -182,12 +198,12 @@ class _Panels:
         ]
 
     def density(self) -> list[Panel]:
-        require_chaos(self.result.chaos, "The picture 'density'")
-        request = self.request
+        chaos, request = require_chaos(self.result.chaos, "The picture 'density'"), self.request
+        samples = DensitySamples.of(chaos, request.samples, request.seed)
         near = [limits_near(quantity, request.limits) for quantity in request.quantities]
         far = [limit for limit in request.limits if not any(limit in own for own in near)]
         return [
-            partial(draw_density, quantity, own + far, request.samples, request.seed)
+            partial(draw_density, quantity, self.unit_of(quantity), own + far, samples)
             for quantity, own in zip(request.quantities, near, strict=True)
         ]
 
@@ -209,7 +225,7 @@ class _Panels:
         return min(_PANEL[1], _MAP_MARGIN + _MAP_WIDTH / shown_shape(width / height))
 
     def of(self, kind: str) -> list[Panel]:
-        makers = {
+        makers: dict[str, Callable[[], list[Panel]]] = {
             "mean": self.mean,
             "std": self.std,
             "flux": self.flux,

@@ -19,7 +19,7 @@ from lrsg_mpi.stochastic.index_sets import find, keys_of
 
 _MOST_POINTS, _FEWEST_POINTS = 8192, 1024
 _FEWEST_FOR_LOGNORMAL = 4096  # of which the control takes less
-_MOST_VALUES = 2**27  # nodes times points, until the points are fewest
+_MOST_VALUES = 2**26  # nodes times points, until the points are fewest
 _POINTS_PER_CONTROL = 8
 _SEEN = 0.25  # of a control's variance; one that the points see less of lives in the tails, and is dropped
 _ROWS_AT_A_TIME = 1024
