@@ -11,6 +11,7 @@ from lrsg_mpi.linalg.lowrank import LowRank
 from lrsg_mpi.linalg.mean import MeanProblem
 
 _AIM = 0.985  # of the tolerance: leaves room for the model's error, so that one exact check suffices
+_DEEPEST = 0.03  # of the tolerance: lighter columns are the iteration's noise
 _WORTH_A_CHECK = 0.03  # the share of the rank that another exact residual must be able to save
 
 
@@ -51,19 +52,21 @@ def smallest_rank(tails: Array, room: float) -> int:
 
 
 def compress(
-    mean: MeanProblem, solution: LowRank, estimate: float, tol: float, max_rank: int
+    mean: MeanProblem, solution: LowRank, estimate: float, tol: float, max_rank: int, spread_loss: float
 ) -> tuple[int, float]:
     """Sort the columns; return how many to keep and their exact residual. `estimate` is that of all columns.
 
     The model `residual^2 = base + weight * tail` proposes a rank, and each exact residual corrects it.
+    Whatever the tolerance, the columns cut weigh at most `spread_loss` times those after the first.
     """
     if not math.isfinite(estimate):
         return min(solution.rank, max_rank), math.inf
     tails = sort_columns(mean, solution)
     most = min(solution.rank, max_rank)
     base, weight = estimate**2, 1.0
-    failed, passed = 0, None
-    rank = min(smallest_rank(tails, (_AIM * tol) ** 2 - base), most)
+    least = smallest_rank(tails, max(spread_loss**2 * tails[1], (_DEEPEST * tol) ** 2))
+    failed, passed = least - 1, None
+    rank = min(max(smallest_rank(tails, (_AIM * tol) ** 2 - base), least), most)
     while True:
         residual = mean.operator.relative_residual(LowRank(solution.y, solution.z[:, :rank]))
         if residual <= tol:

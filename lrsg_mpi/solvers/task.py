@@ -13,6 +13,8 @@ from lrsg_mpi.solvers.monitor import Monitor
 from lrsg_mpi.solvers.truncation import Truncation
 from lrsg_mpi.status import Status
 
+# Lifted Dirichlet data inflates ||F||, and the tolerance alone would then let the cut take much of the spread.
+_SPREAD_LOSS = 2e-3
 _ROUNDING = "the limit that rounding sets. Use a larger tolerance"
 _PRECONDITIONER = (
     "a point where it no longer falls: the preconditioner fails on this problem, or it is singular. "
@@ -80,7 +82,8 @@ class Task:
     def conclude(self, solution: LowRank, estimate: float, otherwise: Status, cause: str = "") -> Outcome:
         """Compress `solution` in place and judge it by its exact residual: the only way to `CONVERGED`."""
         self.monitor.say("compressing, and computing the exact residual")
-        rank, residual = compress(self.mean, solution, estimate, self.tol, self.max_rank)
+        loss = _SPREAD_LOSS if self.reserved_columns and not self.method.published else 1.0
+        rank, residual = compress(self.mean, solution, estimate, self.tol, self.max_rank, loss)
         if residual <= self.tol:
             return Outcome(solution, rank, residual, Status.CONVERGED, self.within_tolerance(residual))
         if not math.isfinite(residual):
