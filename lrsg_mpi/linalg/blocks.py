@@ -53,8 +53,13 @@ def in_panels(matrix: Array) -> Array:
 def write_product(out: Array, left: Array, right: Array, *, add: bool = False) -> None:
     """`out = left @ right`, or `+=`, in right's precision. left may have spare rows and columns."""
     if out.flags.c_contiguous and left.flags.c_contiguous:
-        rows = np.arange(len(out), dtype=np.uint32)
-        panel_products(left, rows, in_panels(right), out, rows, 0, add)
+        rows, panels = np.arange(len(out), dtype=np.uint32), in_panels(right)
+        if left.dtype == right.dtype or len(panels) == 1:
+            panel_products(left, rows, panels, out, rows, 0, add)
+            return
+        for piece in pieces(len(out), left.shape[1] * right.itemsize):  # else each panel would convert again
+            some = rows[: piece.stop - piece.start]
+            panel_products(left[piece].astype(right.dtype), some, panels, out[piece], some, 0, add)
         return
     for piece in pieces(len(out), right.shape[1] * right.itemsize):
         product = left[piece, : len(right)].astype(right.dtype, copy=False) @ right

@@ -15,6 +15,7 @@ from lrsg_mpi.linalg.system import KroneckerSystem
 from lrsg_mpi.solvers.compression import smallest_rank, sort_columns
 from lrsg_mpi.solvers.full import full_residual, full_solver
 from lrsg_mpi.solvers.pgd import PAIRS_PER_UPDATE, Pgd, rounds
+from lrsg_mpi.solvers.projected import precision_for
 from lrsg_mpi.solvers.task import Task
 
 _SMALLEST_TOL = 1e-11  # PGD's solves round at about this
@@ -27,6 +28,9 @@ _HIGH_RANK, _FAR, _MANY_STEPS = 0.35, 10, 6
 # step; and the most unknowns, of which CG keeps five copies and GMRES twice its restart.
 _UNKNOWN_COST = 2500
 _MOST_UNKNOWNS = 5e7
+# One process does the stage, so it may take only this share of the rest. That is a few couplings, the exact
+# residual, the V-cycles of each column, and a set-up of about a second.
+_SHARE, _COUPLINGS, _CYCLES_COST, _SET_UP_COST = 0.22, 3, 6000, 2e10
 _GRAM_DIGITS = 3e-8  # a Gram matrix resolves singular values down to this share of the largest
 
 
@@ -52,9 +56,9 @@ def coarse_basis(system: KroneckerSystem, tol: float, task: Task, may_give_up: b
         if task.method.published:
             pgd.add_pairs(PAIRS_PER_UPDATE, tol, residual)
         else:
-            pgd.add_block(block_size(residual))
+            pgd.add_block(block_size(residual), precision_for(operator, residual))
 
-    residual = 1.0
+    residual, spent = 1.0, 0.0
     for residual in rounds(pgd, mean, _REACHED * tol, grow, pgd.estimated_residual):
         rank = pgd.solution.rank
         task.monitor.say(f"coarse stage: residual {residual:.2e}, rank {rank}", 0.0)
@@ -69,6 +73,9 @@ def coarse_basis(system: KroneckerSystem, tol: float, task: Task, may_give_up: b
             continue
         if _whole_is_cheaper(pgd, operator, rank + block_size(residual), residual / tol):
             return _basis_of_whole(mean, pgd.solution, tol, task)[:, : task.max_rank]
+        spent += _round_cost(pgd, operator, rank)
+        if spent + _round_cost(pgd, operator, rank + block_size(residual)) > _budget(task.operator, rank):
+            break  # enrichment, which all processes share, finds the rest
     solution = with_orthonormal_z(pgd.solution, operator.group)
     if not solution.rank or not np.isfinite(residual):
         return _first_direction(system)
@@ -80,6 +87,17 @@ def _first_direction(system: KroneckerSystem) -> Array:
     return np.linalg.qr(system.rhs_z[:, :1])[0]
 
 
+def _round_cost(pgd: Pgd, operator: KroneckerOperator, rank: float) -> float:
+    """Of adding pairs up to this rank and solving the update problem, in the unit of `Costs`."""
+    return rank**2 * (2 * operator.rows * operator.terms + (pgd.steps + 2) * operator.costs.supports)
+
+
+def _budget(fine: KroneckerOperator, rank: int) -> float:
+    """What the stage may cost: a share of what one process does in the rest of a solve at this rank."""
+    row = _COUPLINGS * fine.costs.product(rank, rank, 4) + fine.costs.sparse(rank, 0, 8) + _CYCLES_COST * rank
+    return _SHARE * (_SET_UP_COST + row * fine.all_rows / fine.group.size)
+
+
 def _whole_is_cheaper(pgd: Pgd, operator: KroneckerOperator, next_rank: int, excess: float) -> bool:
     """Whether solving for all unknowns costs less than the rounds that PGD has before it."""
     costs, rows, n_xi = operator.costs, operator.rows, operator.n_xi
@@ -88,10 +106,9 @@ def _whole_is_cheaper(pgd: Pgd, operator: KroneckerOperator, next_rank: int, exc
         return False
     # Ranks double for each digit, and the last round costs about as much as all before it.
     last_rank = min(max(next_rank, pgd.solution.rank * excess**0.25), rows, n_xi)
-    last_round = last_rank**2 * (2 * rows * operator.terms + (pgd.steps + 2) * costs.supports)
     steps = 1 + math.log10(excess) * max(pgd.steps, 2) / 3
     whole = steps * (costs.sparse(0, 0, 8) + _UNKNOWN_COST * n_xi) + 2 * n_xi * min(rows, n_xi)
-    return rows * whole + 10 * min(rows, n_xi) ** 3 < 2 * last_round
+    return rows * whole + 10 * min(rows, n_xi) ** 3 < 2 * _round_cost(pgd, operator, last_rank)
 
 
 def _basis_of_whole(mean: MeanProblem, start: LowRank, tol: float, task: Task) -> Array:

@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.backends.group import Group
@@ -15,7 +16,8 @@ from lrsg_mpi.backends.memory import require_memory
 from lrsg_mpi.linalg.bases import complement, spatial_complement, with_orthonormal_z
 from lrsg_mpi.linalg.blocks import Workspace, allocate
 from lrsg_mpi.linalg.direct import dense_inverse
-from lrsg_mpi.linalg.krylov import Krylov
+from lrsg_mpi.linalg.kronecker import KroneckerOperator
+from lrsg_mpi.linalg.krylov import Action, Krylov
 from lrsg_mpi.linalg.lowrank import LowRank
 from lrsg_mpi.linalg.mean import MeanProblem
 from lrsg_mpi.linalg.tensor import Tensor, residual_tensor
@@ -27,6 +29,8 @@ _ALTERNATIONS = 2  # more make each pair better, which the update problem does m
 _MOST_STEPS = 200  # of one Krylov solve
 _PATIENCE = 10  # rounds in which the residual must fall by a hundredth
 _BLOCK_ACCURACY = 0.02  # of the deterministic solve for a block, which need only span the right functions
+_WORTH_SINGLE = 64  # the rank from which the update problem's time is in its GEMMs
+_SINGLE_REACH = 1e6  # the reduction times the condition number that single precision is trusted with
 _SKETCH = 16  # random columns that estimate a residual's norm
 
 
@@ -60,11 +64,12 @@ class Pgd:
         for _ in range(count):
             self.add_pair(min(max(0.1 * tol / residual, 1e-4), 1e-2))
 
-    def add_block(self, count: int) -> None:
-        """Add `count` pairs at once and without alternating, so that the work is a few GEMMs."""
+    def add_block(self, count: int, dtype: DTypeLike) -> None:
+        """Add `count` pairs at once and without alternating, so that the work is a few GEMMs in `dtype`."""
         residual = residual_tensor(self._operator, self.solution)
-        z = self._dominant_directions(residual, count)
-        self._append(self._deterministic(z, residual.times(z), _BLOCK_ACCURACY), z)
+        z = self._dominant_directions(residual, count, dtype)
+        rhs = residual.times(z, dtype).astype(np.float64, copy=False)
+        self._append(self._deterministic(z, rhs, _BLOCK_ACCURACY), z)
 
     def _append(self, y: Array, z: Array) -> None:
         old = self.solution
@@ -77,9 +82,9 @@ class Pgd:
     def _orthonormalised(self, z: Array) -> Array:
         return self._group.decide(lambda: [complement(z[:, :0], z)])[0]
 
-    def _dominant_directions(self, residual: Tensor, count: int) -> Array:
+    def _dominant_directions(self, residual: Tensor, count: int, dtype: DTypeLike = np.float64) -> Array:
         """Orthonormal columns along which the residual R is large: `R^T (R Omega)`."""
-        sketch = residual.times(self._random_columns(min(count, self._operator.n_xi)))
+        sketch = residual.times(self._random_columns(min(count, self._operator.n_xi)), dtype)
         sketch /= self._group.max(np.abs(sketch).max(initial=0)) or 1.0
         return self._orthonormalised(residual.transpose_times(sketch))
 
@@ -130,29 +135,48 @@ class Pgd:
         operator = self._operator
         reduced = np.ascontiguousarray(operator.project(y, y).transpose(0, 2, 1))
 
-        def apply(x: Array, out: Array) -> None:
-            out[:] = 0
-            for (support, rows), matrix in zip(operator.stochastic_rows, reduced, strict=True):
-                out[support] += (rows @ x) @ matrix
-            operator.pulse(1.0)
-
         def solve() -> list[Array]:
-            inverse = dense_inverse(np.tensordot(self._mean.weights, reduced, 1))
+            mean = np.tensordot(self._mean.weights, reduced, 1)
+            inverse, residual = dense_inverse(mean), np.empty_like(z)
+            _reduced_action(operator, reduced, np.float64)(z, residual)
+            np.subtract(rhs, residual, out=residual)
+            size, scale = float(np.linalg.norm(residual)) or 1.0, float(np.abs(mean).max(initial=0)) or 1.0
+            # Single precision is twice as fast, and serves for a correction that need not be accurate.
+            condition = scale * np.abs(inverse).max(initial=0)
+            is_rough = y.shape[1] >= _WORTH_SINGLE and condition * size < _SINGLE_REACH * target
+            dtype = np.float32 if is_rough else np.float64
+            inverse, change = (scale * inverse).astype(dtype), np.zeros(z.shape, dtype)
 
             def precondition(b: Array, x: Array) -> None:
                 np.matmul(b, inverse, out=x)
 
-            residual = np.empty_like(z)
-            apply(z, residual)
-            work = Workspace(operator.n_xi, np.float64)
+            apply, work = _reduced_action(operator, reduced / scale, dtype), Workspace(operator.n_xi, dtype)
             solver = Krylov(apply, precondition, operator.system.symmetric, Group(), operator.n_xi, work)
             norms: list[float] = []
-            solver.improve(z, np.subtract(rhs, residual, order="C"), target, _MOST_STEPS, norms.append)
+            solver.improve(change, (residual / size).astype(dtype), target / size, _MOST_STEPS, norms.append)
             self.steps = len(norms)
-            return [z]
+            return [z + np.multiply(change, size / scale, dtype=np.float64)]
 
         z = np.ascontiguousarray(z)
         return self._group.decide(solve)[0]
+
+
+def _reduced_action(operator: KroneckerOperator, reduced: Array, dtype: DTypeLike) -> Action:
+    """`x -> sum_l G_l x reduced[l]`, in `dtype`."""
+    terms = []
+    for (support, rows), matrix in zip(operator.stochastic_rows, reduced, strict=True):
+        if dtype != np.float64:  # the two may be in any units, but their product is near 1
+            size = np.abs(rows.data).max(initial=0) or 1.0
+            rows, matrix = (rows / size).astype(dtype), (size * matrix).astype(dtype)
+        terms.append((support, rows, matrix))
+
+    def apply(x: Array, out: Array) -> None:
+        out[:] = 0
+        for support, rows, matrix in terms:
+            out[support] += (rows @ x) @ matrix
+        operator.pulse(1.0)
+
+    return apply
 
 
 def _require_room(mean: MeanProblem, rank: int) -> None:

@@ -13,7 +13,7 @@ from lrsg_mpi.solvers.monitor import Monitor
 from lrsg_mpi.solvers.truncation import Truncation
 from lrsg_mpi.status import Status
 
-# Lifted Dirichlet data inflates ||F||, and the tolerance alone would then let the cut take much of the spread.
+# Lifted Dirichlet data inflates ||F||, and the tolerance alone would let the cut take much of the spread.
 _SPREAD_LOSS = 2e-3
 _ROUNDING = "the limit that rounding sets. Use a larger tolerance"
 _PRECONDITIONER = (
