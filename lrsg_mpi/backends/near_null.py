@@ -40,9 +40,11 @@ class Subset:
         return numbers + np.searchsorted(self._gaps - np.arange(len(self._gaps)), numbers, side="right")
 
     def rows_of(self, matrix: sp.csr_matrix) -> sp.csr_matrix:
+        """Without the rows that are left out."""
         return matrix if self.kept.all() else matrix[self.kept]
 
     def columns_of(self, matrix: sp.csr_matrix) -> sp.csr_matrix:
+        """Without the columns that are left out, and with the others renumbered."""
         if not len(self._gaps):
             return matrix
         before = np.searchsorted(self._gaps, matrix.indices)

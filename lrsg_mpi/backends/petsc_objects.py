@@ -18,10 +18,12 @@ def _petsc() -> Any:
 
 
 def is_mat(item: object) -> bool:
+    """Whether it is a PETSc Mat."""
     return _petsc() is not None and isinstance(item, _petsc().Mat)
 
 
 def is_vec(item: object) -> bool:
+    """Whether it is a PETSc Vec."""
     return _petsc() is not None and isinstance(item, _petsc().Vec)
 
 

@@ -19,6 +19,7 @@ _FORMATS = "Export it as Matrix Market, SciPy .npz or PETSc binary."
 
 
 def is_path(item: object) -> bool:
+    """Whether it names a file."""
     return isinstance(item, str | os.PathLike)
 
 

@@ -126,6 +126,7 @@ def _on_root(load: Callable[[], list[Any]], group: Group) -> list[Any]:
 
 
 def pack(key: str, matrices: Sequence[sp.csr_matrix]) -> dict[str, Array]:
+    """The arrays of CSR matrices, under names such as `G0_data`."""
     parts = ("data", "indices", "indptr")
     return {
         f"{key}{term}_{part}": getattr(matrix, part) for term, matrix in enumerate(matrices) for part in parts
