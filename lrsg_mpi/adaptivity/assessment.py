@@ -4,6 +4,7 @@ The residual is solved for along a few directions. With y, the results span most
 is projected on them, and rank 0 solves that on ever larger index sets. docs/accuracy.md has the reasons.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,6 +27,17 @@ from lrsg_mpi.stochastic.chaos import Chaos
 _PROBES = 30  # with the adjoints; two more columns then fill two panels
 _MOST_FIRST_PROBES = 126
 _MOST_ADJOINTS = 8
+_SLACK = 0.05  # of the resolution, for the projected terms
+_FOR_OUTPUTS = 0.03  # and of that, since an output's spread may be far below the field's
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How an assessment is made."""
+
+    seed: int
+    resolution: float  # the smallest error that matters; 0 for exact products
+    lacks_rank: bool  # then there are more probes, as they become the next solution's new columns
 
 
 @dataclass
@@ -40,11 +52,16 @@ class Assessment:
     rounding: float  # the part of the relative error that no iteration removes
     shapes: tuple[Chaos | None, Array] | None = None  # as in `ErrorModel`, unless the outlook gives them
     limit: str = ""  # see `Reference`
+    rate: float = math.inf  # likewise
     new: Array | None = None  # the spatial vectors beside y
     outlook: Outlook | None = None  # on rank 0
 
     def relative(self, *causes: Deviation | None) -> float:
         """The largest error of any statistic that these causes leave together."""
+        return float(self.by_statistic(*causes).max())
+
+    def by_statistic(self, *causes: Deviation | None) -> Array:
+        """The same for the field, and for each linear output."""
         total = sum((cause for cause in causes if cause is not None), self.statistics.none())
         return self.statistics.relative(total, self.scales)
 
@@ -63,11 +80,9 @@ def assess(
     solver: MeanSolver,
     chaos: Chaos | None,
     statistics: Statistics,
-    seed: int,
-    *,
-    lacks_rank: bool,
+    effort: Effort,
 ) -> Assessment:
-    """The probes become the next solution's new columns, so there are more if it `lacks_rank`. Collective."""
+    """Collective."""
     operator, group, solution = mean.operator, mean.operator.group, statistics.solution
     z, lengths = solution.z, statistics.column_lengths()
     growth: tuple[Array, Margin] | None = None
@@ -82,14 +97,15 @@ def assess(
         count = _PROBES - min(len(statistics.outputs), _MOST_ADJOINTS)
         if len(z) == 1:  # each variable brings a direction of its own
             count = max(count, min(couplings.size, _MOST_FIRST_PROBES))
-        elif lacks_rank:
+        elif effort.lacks_rank:
             count = max(count, solution.rank // 2)
-        return choose_probes(couplings, z, span, count, seed).to_arrays()
+        return choose_probes(couplings, z, span, count, effort.seed).to_arrays()
 
     probes = Probes.from_arrays(group.decide(plan))
     # With the solution for an output's weights in the subspace, its error is found however small it is.
     adjoints = statistics.mean_weights()[:, :_MOST_ADJOINTS]
-    subspace = find_subspace(operator, solver, solution, probes, adjoints)
+    slack = _SLACK * effort.resolution / solver.contrast * (_FOR_OUTPUTS if statistics.outputs else 1.0)
+    subspace = find_subspace(operator, solver, solution, probes, adjoints, slack)
     gauges = Gauges.of(
         problem,
         [solution.y, subspace.new],
@@ -123,8 +139,9 @@ def assess(
         None if chaos is None else beyond,
         exact,
         scales,
-        statistics.relative(rounding, scales),
+        statistics.relative(rounding, scales).max(),
         limit=group.allgather(outlook and outlook.limit)[0],
+        rate=group.allgather(outlook.rate if outlook else math.inf)[0],
         new=subspace.new,
         outlook=outlook,
     )

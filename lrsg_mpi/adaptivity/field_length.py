@@ -3,9 +3,10 @@
 import math
 from contextlib import suppress
 
+from lrsg_mpi.adaptivity.assessment import Assessment
 from lrsg_mpi.adaptivity.goal import DEFAULT_AIM, UNUSABLE
 from lrsg_mpi.adaptivity.left_out import LeftOut, perturb
-from lrsg_mpi.adaptivity.measure import Deviation, Statistics
+from lrsg_mpi.adaptivity.measure import Deviation
 from lrsg_mpi.adaptivity.rounds import Round
 from lrsg_mpi.adaptivity.workbench import Workbench
 from lrsg_mpi.errors import InputError
@@ -15,7 +16,7 @@ from lrsg_mpi.stochastic.index_sets import basis_size
 # Shares of the aim.
 _ALLOWED = 0.5
 _TARGET = 0.35
-_FIRST_RATE = 1.5  # errors are taken to fall with this power of the modes, until two are known
+_NO_VARIANCE = 1e-12
 _MOST_GROWTH = 4
 _LEAST_JUMP = 16  # the growth may always be this large
 _HOPELESS = 3000  # modes, by extrapolation
@@ -29,7 +30,7 @@ class FieldLength:
         self._bench = bench
         self._left_out: LeftOut | None = None
         self._is_known = False
-        self._earlier: tuple[int, float] | None = None
+        self._earlier: tuple[float, float] | None = None  # the variance left out, and its error
         self.limit = ""
 
     @property
@@ -37,30 +38,34 @@ class FieldLength:
         truncation = self._bench.parts.truncation
         return truncation is not None and not truncation.is_fixed
 
-    def deviation(self, statistics: Statistics) -> Deviation | None:
-        bench = self._bench
+    def deviation(self, found: Assessment) -> Deviation | None:
+        bench, statistics = self._bench, found.statistics
         if not self._is_known:
             probes = bench.problem.left_out(bench.group, bench.parts) if bench.parts.truncation else None
             self._left_out = perturb(probes, bench.operator, bench.solver, statistics) if probes else None
             self._is_known = True
-        return self._left_out.deviation(statistics) if self._left_out else None
+        return self._left_out.deviation(statistics, found.correction) if self._left_out else None
 
     def wanted(self, current: Round) -> int | None:
-        """More modes, if they are called for."""
+        """More modes, if called for. The error is taken to follow a power of the variance left out."""
         bench, error = self._bench, current.errors.field or 0.0
         accuracy, truncation = bench.goal.accuracy, bench.parts.truncation
         if truncation is None or not self.counts or self.limit:
             return None
         if error <= (UNUSABLE if accuracy is None else _ALLOWED * accuracy):
             return None
-        modes, rate = truncation.modes, _FIRST_RATE
-        if self._earlier is not None and error < 0.5:
-            rate = max(math.log(self._earlier[1] / error) / math.log(modes / self._earlier[0]), 0.2)
-            if accuracy is not None and modes * (error / accuracy) ** (1 / rate) > _HOPELESS and modes > 50:
-                self.limit = "modes"
-                return None
-        self._earlier = modes, error
-        wanted = modes * (error / (_TARGET * (accuracy or DEFAULT_AIM))) ** (1 / rate)
+        modes, left, power = truncation.modes, max(1 - truncation.variance_captured, _NO_VARIANCE), 1.0
+        if self._earlier is not None and error < 0.5 and left < self._earlier[0]:
+            power = min(max(math.log(self._earlier[1] / error, self._earlier[0] / left), 0.3), 3.0)
+
+        def modes_for(target: float) -> int:
+            return truncation.modes_leaving(left * (target / error) ** (1 / power))
+
+        if self._earlier and accuracy and error < 0.5 and modes > 50 and modes_for(accuracy) > _HOPELESS:
+            self.limit = "modes"
+            return None
+        self._earlier = left, error
+        wanted = modes_for(_TARGET * (accuracy or DEFAULT_AIM))
         wanted = math.ceil(min(max(wanted, 1.2 * modes + 1), max(_MOST_GROWTH * modes, modes + _LEAST_JUMP)))
         others = len(bench.parts.variables) - modes
         while (

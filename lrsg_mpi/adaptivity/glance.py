@@ -98,6 +98,6 @@ def glance(
         chaos=beyond,
         correction=statistics.none(),
         scales=scales,
-        rounding=statistics.relative(rounding, scales),
+        rounding=statistics.relative(rounding, scales).max(),
         shapes=(Chaos(chaos.variables, indices), shapes),
     )

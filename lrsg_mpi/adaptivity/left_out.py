@@ -27,11 +27,12 @@ class LeftOut:
     outputs: Array
     gain: float  # about the share by which the modes left out enlarge the spread that the others cause
 
-    def deviation(self, statistics: Statistics) -> Deviation:
+    def deviation(self, statistics: Statistics, correction: Deviation) -> Deviation:
+        """`correction` takes the statistics to those of a better solution with the same modes."""
         found = statistics.none()
         for errors, effects, std in (
-            (found.nodal, self.nodal, statistics.std),
-            (found.outputs, self.outputs, statistics.output_stds),
+            (found.nodal, self.nodal, statistics.std + correction.nodal[:, STD]),
+            (found.outputs, self.outputs, statistics.output_stds + correction.outputs[:, STD]),
         ):
             errors[:, MEAN] = np.abs(effects[:, 0])
             errors[:, STD] = std_change(std, effects[:, 1]) + self.gain * std

@@ -3,12 +3,13 @@
 import math
 from dataclasses import dataclass, replace
 
-from lrsg_mpi.adaptivity.assessment import Assessment, assess
+from lrsg_mpi.adaptivity.assessment import Assessment, Effort, assess
 from lrsg_mpi.adaptivity.field_length import FieldLength
 from lrsg_mpi.adaptivity.glance import glance, is_mild
 from lrsg_mpi.adaptivity.goal import UNUSABLE
 from lrsg_mpi.adaptivity.measure import Statistics
 from lrsg_mpi.adaptivity.nonlinear import with_sampled_quantities
+from lrsg_mpi.adaptivity.reference import MOST_POLYNOMIALS
 from lrsg_mpi.adaptivity.rounds import Round, leading
 from lrsg_mpi.adaptivity.workbench import Workbench
 from lrsg_mpi.arrays import Array
@@ -31,6 +32,7 @@ _SMALL = 3e7  # multiply-adds of a projection, below which every assessment is t
 _MOST_GROWTH = 8  # of the basis in one round: further ahead, the subspace predicts too poorly
 _PROGRESS = 0.8
 _NEAR_ROUNDING = 1.3
+_SPEED_UP = 1.5  # of the rate of convergence, which a larger basis may still bring
 _PATIENCE = 4  # rounds without progress
 _MOST_ROUNDS = 60
 
@@ -45,7 +47,8 @@ def refine(bench: Workbench, first: Outcome) -> Ending:
     """Go on from the first solve until the errors meet the goal. Collective."""
     goal, length = bench.goal, FieldLength(bench)
     solution, outcome = (leading(first), first) if goal.bound else (first.working, None)
-    current = best = _assessed(bench, length, solution, outcome, seed=0, lacks_rank=True)
+    resolution = min(goal.aim, 10 * (goal.bound or 1.0))
+    current = best = _assessed(bench, length, solution, outcome, Effort(0, resolution, lacks_rank=True))
     met, loss, idle = 1.0 if goal.accuracy is None else _MET, 0.1 * goal.aim, 0
     for number in range(1, _MOST_ROUNDS):
         _announce(bench, current, number)
@@ -55,6 +58,8 @@ def refine(bench: Workbench, first: Outcome) -> Ending:
         error, room = _error_and_room(bench, current, lengthening=modes is not None)
         if error <= met * room and modes is None:
             return Ending(current, length.limit)
+        if goal.may_grow and _is_out_of_reach(current, room):
+            return Ending(best, "slow")
         is_rounding = modes is None and error < _NEAR_ROUNDING * current.assessment.rounding
         if is_rounding or idle >= _PATIENCE or bench.task(goal.aim).out_of_iterations:
             break
@@ -64,17 +69,17 @@ def refine(bench: Workbench, first: Outcome) -> Ending:
             start = _next_start(bench, current, room, loss)
             if modes is not None and (longer := length.lengthen(modes, start)) is not None:
                 start, best = longer, current  # the last solution belongs to the shorter field
-            solution = bench.improve(start, min(max(_FOR_ITERATION * room / max(error, 1e-300), 1e-3), 0.1))
+            solution = bench.improve(start, min(max(_FOR_ITERATION * room / max(error, 1e-300), 2e-3), 0.1))
             outcome = bench.run(solution) if goal.bound else None
             solution = outcome.working if outcome else solution
-            following = _assessed(bench, length, solution, outcome, seed=number, lacks_rank=lacks_rank)
+            following = _assessed(bench, length, solution, outcome, Effort(number, resolution, lacks_rank))
         except InputError as failure:  # of memory or definiteness, and so on all processes
             if best.chaos is not None and best.chaos.variables != bench.parts.variables:
                 raise
             return Ending(best, "definite" if isinstance(failure, NotDefinite) else str(failure))
         idle = 0 if _is_progress(following, best) else idle + 1 + bool(following.assessment.limit)
         current, met = following, _MET_UNASKED if goal.accuracy is None else _MET
-        best = current if _is_better(current, best) else best
+        best, resolution = current if _is_better(current, best) else best, 0.0 if idle else resolution
     limit = _limit(bench, current)
     if limit == "rounding" and (lenient := best.over_floors()).errors.total != best.errors.total:
         best, limit = with_sampled_quantities(lenient, bench.parts, bench.group), "floor"
@@ -82,19 +87,13 @@ def refine(bench: Workbench, first: Outcome) -> Ending:
 
 
 def _assessed(
-    bench: Workbench,
-    length: FieldLength,
-    solution: LowRank,
-    outcome: Outcome | None,
-    *,
-    seed: int,
-    lacks_rank: bool,
+    bench: Workbench, length: FieldLength, solution: LowRank, outcome: Outcome | None, effort: Effort
 ) -> Round:
     """A glance is enough to report errors that are far below the aim."""
     operator, goal, chaos = bench.operator, bench.goal, bench.chaos
 
     def as_round(found: Assessment) -> Round:
-        result = Round.of(chaos, found, outcome, length.deviation(statistics), length.counts)
+        result = Round.of(chaos, found, outcome, length.deviation(found), length.counts)
         return with_sampled_quantities(result, bench.parts, bench.group)
 
     with bench.monitor.phase("estimate"):
@@ -106,9 +105,7 @@ def _assessed(
             result = as_round(glance(bench.parts, operator, bench.solver, chaos, statistics))
             if (result.errors.total or 0.0) < _GLANCE_SUFFICES * goal.aim:
                 return result
-        return as_round(
-            assess(bench.parts, bench.mean, bench.solver, chaos, statistics, seed, lacks_rank=lacks_rank)
-        )
+        return as_round(assess(bench.parts, bench.mean, bench.solver, chaos, statistics, effort))
 
 
 def _announce(bench: Workbench, current: Round, number: int) -> None:
@@ -126,9 +123,16 @@ def _error_and_room(bench: Workbench, current: Round, *, lengthening: bool) -> t
     error, rest = (solver + chaos, 0.0) if goal.may_grow else (solver, chaos)
     if goal.accuracy is not None and current.counts_field:
         rest += min(errors.field or 0.0, 0.4 * goal.aim if lengthening else math.inf)
-    # While the modes are too few, it is no use to be far more accurate than they are.
-    least = _LEAST_ROOM * max(goal.aim, min(errors.field or 0.0, UNUSABLE) if lengthening else 0.0)
+    # Where the modes are too few, it is no use to be far more accurate than they are.
+    is_short = lengthening or (goal.accuracy is not None and current.counts_field)
+    least = _LEAST_ROOM * max(goal.aim, min(errors.field or 0.0, UNUSABLE) if is_short else 0.0)
     return min(error, total), max(goal.aim - rest, least)
+
+
+def _is_out_of_reach(current: Round, room: float) -> bool:
+    """Whether the errors fall so slowly that the largest basis would not do, even should they speed up."""
+    excess, size = (current.errors.chaos or 0.0) / room, min(len(current.solution.z), MOST_POLYNOMIALS)
+    return excess > 1 and math.log(excess, 2 * MOST_POLYNOMIALS / size) > _SPEED_UP * current.assessment.rate
 
 
 def _next_start(bench: Workbench, current: Round, room: float, loss: float) -> LowRank:

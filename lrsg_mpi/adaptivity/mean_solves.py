@@ -20,9 +20,8 @@ _BEYOND_SINGLE = 1e-4  # a problem that needs a deeper reduction gets a V-cycle 
 _HIGH_CONTRAST = 1e4  # and so does one whose diagonal spans more than this
 _STEPS_PER_DIGIT = 12
 _RESTART = 20
-_ROW_ROUNDING = 0.05 * math.ulp(
-    1.0
-)  # what the rounding errors of a row's entries leave of their sum, typically
+# What the rounding errors of a row's entries leave of their sum, typically.
+_ROW_ROUNDING = 0.05 * math.ulp(1.0)
 
 
 class MeanSolver:
@@ -57,17 +56,18 @@ class MeanSolver:
         if not reached and mean.dtype != np.float64:
             mean.dtype = np.float64
             return self.solve(loads, entries)
-        return np.divide(found, mean.scale, out=found)
+        return found
 
     def _solve_beside_known(self, loads: Array) -> Array:
         mean, operator = self._mean, self._mean.operator
         known = np.column_stack([self.diagonal, self.diagonal])
         mean.matrix.multiply(np.ones((operator.halo.extent, 2)), known)
         known[:, 1] = self.diagonal
+        known *= mean.scale
         self._reduction = _REDUCTIONS[0]
         found, _ = self._iterate(mean.matrix, np.hstack([known, loads]), self._reduction)
         if self._accepts(found):
-            return found[:, 2:] / mean.scale
+            return found[:, 2:]
         while not self._calibrate(known) and mean.strengthen():
             pass
         return self.solve(loads)
@@ -87,31 +87,25 @@ class MeanSolver:
         return self.is_trusted
 
     def _iterate(self, matrix: SparseRows, loads: Array, reduction: float) -> tuple[Array, bool]:
-        """Columns are scaled alike, since one Krylov method serves them all."""
-        mean, operator = self._mean, self._mean.operator
+        """A panel at a time, in the V-cycle's precision. One Krylov method serves a panel's columns."""
+        mean, operator, rows = self._mean, self._mean.operator, self._mean.operator.rows
         sizes = np.sqrt(operator.group.sum(np.einsum("ij,ij->j", loads, loads)))
         sizes[sizes == 0] = 1.0
-        residual = np.divide(loads, sizes, order="C")
-
-        def precondition(b: Array, x: Array) -> None:
-            mean.precondition(b, x)
-            x *= mean.scale
-
-        work = Workspace(operator.halo.extent, np.float64)
-        solver = Krylov(
-            matrix.multiply,
-            precondition,
-            mean.symmetric,
-            operator.group,
-            operator.rows,
-            work,
-            _RESTART,
-        )
-        found = allocate(operator.rows, residual.shape[1])
-        target = reduction * solver.norm(residual)
+        work, multiply = Workspace(operator.halo.extent, mean.dtype), matrix.astype(mean.dtype).multiply
+        solver = Krylov(multiply, mean.cycle(), mean.symmetric, operator.group, rows, work, _RESTART)
         steps = round(_STEPS_PER_DIGIT * (1 - math.log10(reduction)))
-        try:
-            reached = solver.improve(found, residual, target, steps) <= target
-        except NotDefinite:  # by rounding, where the contrast nears its limit
-            reached = False
-        return np.multiply(found, sizes, out=found), reached
+        found, reached = allocate(rows, loads.shape[1]), True
+        for start in range(0, loads.shape[1], mean.panel_width):
+            count = min(mean.panel_width, loads.shape[1] - start)
+            columns, (b, x) = slice(start, start + count), mean.panels(count)
+            x.fill(0)
+            b[:, count:] = 0
+            np.divide(loads[:, columns], sizes[columns], out=b[:rows, :count], casting="same_kind")
+            target = reduction * solver.norm(b)
+            try:
+                reached &= solver.improve(x, b, target, steps) <= target
+            except NotDefinite:  # by rounding, where the contrast nears its limit
+                reached = False
+            np.multiply(x[:rows, :count], sizes[columns] / mean.scale, out=found[:, columns])
+            operator.pulse(columns.stop / loads.shape[1])
+        return found, reached

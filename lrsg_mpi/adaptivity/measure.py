@@ -139,9 +139,10 @@ class Statistics:
         field = self._group.max((self.std + correction.nodal[:, STD]).max(initial=0))
         return self.floors.scales(np.append(field, self.output_stds + correction.outputs[:, STD]))
 
-    def relative(self, errors: Deviation, scales: Array) -> float:
+    def relative(self, errors: Deviation, scales: Array) -> Array:
+        """The field's error, then each output's. They are the same on all processes."""
         field = self._group.max(errors.nodal[:, :SQUARE].max(initial=0))
-        return self._group.max((np.append(field, errors.outputs[:, :SQUARE].max(axis=1)) / scales).max())
+        return self._group.broadcast(np.append(field, errors.outputs[:, :SQUARE].max(axis=1)) / scales)
 
     def distance(self, other: "Statistics") -> Deviation:
         """To a truncation of this solution, which loses its own share of the variance."""

@@ -1,5 +1,6 @@
 """What the reduced problem says of a solution's errors, and which solution should follow. Only on rank 0."""
 
+import math
 from dataclasses import astuple
 
 import numpy as np
@@ -56,6 +57,10 @@ class Outlook:
     @property
     def limit(self) -> str:
         return "diverges" if self.is_singular else self.reference.limit if self.reference else ""
+
+    @property
+    def rate(self) -> float:
+        return self.reference.rate if self.reference else math.inf
 
     @property
     def exact(self) -> State:

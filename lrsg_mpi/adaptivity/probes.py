@@ -31,11 +31,16 @@ class Probes:
         return cls(couplings, loads, slice(*ends[:2]), slice(*ends[2:]))
 
 
-def residual_along(operator: KroneckerOperator, y: Array, couplings: Array, loads: Array) -> Array:
-    """`R Omega`, from the `couplings` and `loads` of some probes. Collective."""
+def residual_along(
+    operator: KroneckerOperator, y: Array, couplings: Array, loads: Array, slack: float = 0.0
+) -> Array:
+    """`R Omega`, from the `couplings` and `loads` of some probes. Collective.
+
+    The random terms may be off by the share `slack`, which on a fine mesh saves most of the work.
+    """
     residuals = allocate(operator.rows, loads.shape[1])
     add_product(residuals, operator.rhs.y, loads)
-    operator.add_coupled(residuals, y, -couplings)
+    operator.add_coupled(residuals, y, -couplings, slack)
     return residuals
 
 

@@ -83,6 +83,14 @@ class Reference:
         missing = self.stages[self.best].missing if self.limit else 0.0
         return missing if self.best else math.sqrt(missing)
 
+    @property
+    def rate(self) -> float:
+        """The power of the size with which errors fall, at best. Small sets tell nothing of it."""
+        first, *later = self.stages
+        if first.chaos.size <= _LARGE or not later or not all(stage.missing for stage in self.stages):
+            return math.inf
+        return max(math.log(first.missing / s.missing, s.chaos.size / first.chaos.size) for s in later)
+
     def extrapolation(self, start: int = 0) -> float:
         """The error of a stage over its distance from the best, if errors fall as the margins' squares do."""
         first, last = self.stages[start].missing, self.stages[self.best].missing

@@ -12,6 +12,7 @@ from lrsg_mpi.linalg.blocks import add_product, pieces
 from lrsg_mpi.linalg.kronecker import KroneckerOperator
 from lrsg_mpi.linalg.lowrank import LowRank
 
+_ROUGH = 1e-4  # the slack of a residual that only gives directions
 _DEPENDENT = 1e-11  # a direction with a smaller squared share of unit columns is rounding
 
 
@@ -40,10 +41,13 @@ def find_subspace(
     solution: LowRank,
     probes: Probes,
     adjoints: Array,
+    slack: float,
 ) -> Subspace:
     """From y, the sketch of the error, and the solutions for `adjoints`."""
     group, rows = operator.group, operator.rows
-    residuals = residual_along(operator, solution.y, probes.couplings, probes.loads)
+    residuals = residual_along(
+        operator, solution.y, probes.couplings, probes.loads, max(slack, _ROUGH * bool(slack))
+    )
     found = solver.solve(np.hstack([residuals, adjoints]) if adjoints.shape[1] else residuals)
     del residuals
 
@@ -68,7 +72,9 @@ def find_subspace(
         to_old @ to_v[: to_old.shape[1]],
         to_v[to_old.shape[1] :],
     )
-    projected = [operator.project(v, block) for block in (solution.y, new) if block.shape[1] and v.shape[1]]
+    projected = [
+        operator.project(v, block, slack) for block in (solution.y, new) if block.shape[1] and v.shape[1]
+    ]
     return Subspace(
         new,
         v,

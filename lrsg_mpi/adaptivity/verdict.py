@@ -15,6 +15,8 @@ LIMITS = {
     "definite": "A larger basis reaches values of the variables at which the coefficient is negative. "
     "Narrow or truncate their distributions, or use lognormal ones.",
     "diverges": f"The expansion no longer converges: the inputs vary too much for polynomials. {_SAMPLE}.",
+    "slow": "The expansion converges too slowly, or not at all: the inputs vary too much for polynomials. "
+    f"Ask for less accuracy; {_SAMPLE}.",
     "degree": f"It would take a degree over the limit of {MAX_DEGREE}: the solution is close to singular, "
     f"or has a kink, in a variable. Narrow its range; {_SAMPLE}.",
     "size": f"It would take over {MOST_POLYNOMIALS:,} polynomials. Ask for less accuracy; {_SAMPLE}.",
@@ -83,7 +85,7 @@ def judge(bench: Workbench, result: Round, residual: float, limit: str) -> Verdi
         remedy = LIMITS["modes"]
     aim = f"the accuracy {goal.accuracy:g}" if goal.accuracy else f"{goal.aim:.0%}"
     found = f"The estimated error is {_share(total)} of the spread"
-    text = f"{found}, over {aim}, mostly from {_CAUSES[cause]}. {remedy}"
+    text = f"{found}, over {aim}, mostly from {_CAUSES[cause]}.{_worst(result)} {remedy}"
     unchosen = (
         0.0
         if not goal.may_go_on
@@ -91,7 +93,11 @@ def judge(bench: Workbench, result: Round, residual: float, limit: str) -> Verdi
         if goal.may_grow
         else max(counted["solver"], counted.get("field", 0))
     )
-    is_understated = goal.may_grow and limit in ("diverges", "degree")  # nothing was there to compare with
+    is_understated = goal.may_grow and limit in (
+        "diverges",
+        "degree",
+        "slow",
+    )  # nothing was there to compare with
     if goal.accuracy is not None or is_understated or not unchosen <= UNUSABLE:
         return Verdict(Status.INACCURATE, text, warnings)
     return Verdict(Status.CONVERGED, reason, (text, *warnings))
@@ -101,6 +107,18 @@ def _share(error: float) -> str:
     return (
         f"{100 * error:.2g}%" if 1e-3 <= error < 0.995 else f"{error:.2g}" if error < 1e-3 else "100% or more"
     )
+
+
+def _worst(result: Round) -> str:
+    """A sentence on the quantity whose error stands out, if one does. Collective."""
+    found = result.assessment
+    field = result.field if result.counts_field else None
+    errors = found.by_statistic(found.iteration, found.rank, found.chaos, field).tolist()
+    worst = errors.index(max(errors))
+    if errors[worst] <= 2 * errors[0]:
+        return ""
+    name = list(found.statistics.outputs)[worst - 1]
+    return f" It is that of the quantity {name!r}; the mean and spread of u itself have {_share(errors[0])}."
 
 
 def _setting(bench: Workbench, result: Round, cause: str) -> str:
