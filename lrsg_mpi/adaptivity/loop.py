@@ -23,7 +23,7 @@ from lrsg_mpi.stochastic.chaos import Chaos
 # Shares of the error that is allowed.
 _MET = 0.8  # the rest covers the estimate's own error
 _MET_UNASKED = 0.5  # once a solve without an accuracy has to go on, it may as well be safe
-_FOR_CHAOS = 0.45
+_FOR_CHAOS = 0.5
 _FOR_ITERATION = 0.15
 _FOR_RANK = 0.2
 _LEAST_ROOM = 0.3  # what the other causes get where one that cannot be lowered takes the whole aim

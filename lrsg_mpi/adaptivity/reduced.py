@@ -1,5 +1,6 @@
 """The problem projected on a few spatial vectors, where a far larger basis costs little. Only on rank 0."""
 
+import itertools
 import math
 from dataclasses import dataclass
 
@@ -18,6 +19,7 @@ from lrsg_mpi.stochastic.chaos import Chaos
 
 _MOST_STEPS = 400
 _RESTART = 40
+_SOLVED = 0.03  # a correction that leaves more of its residual has failed
 _REDUCTION = 1e-3  # of each correction's residual, and more with contrast, which the residual underrates
 
 
@@ -90,9 +92,20 @@ class ReducedProblem:
         size, c = float(np.linalg.norm(residual)), np.zeros(residual.shape)
         if not size:
             return c
-        work = Workspace(len(c), np.float64)
+        work, steps = Workspace(len(c), np.float64), itertools.count(1)
+
+        def give_up_if_hopeless(norm: float) -> None:
+            step = next(steps)
+            if (
+                not self.problem.symmetric
+                and step > _RESTART
+                and norm > _SOLVED ** (0.5 * step / _MOST_STEPS)
+            ):
+                raise Unsolvable
+
         solver = Krylov(apply, precondition, self.problem.symmetric, Group(), len(c), work, _RESTART)
-        if not solver.improve(c, np.divide(residual, size, order="C"), self._reduction, _MOST_STEPS) < 0.03:
+        unit = np.divide(residual, size, order="C")
+        if not solver.improve(c, unit, self._reduction, _MOST_STEPS, give_up_if_hopeless) < _SOLVED:
             raise Unsolvable
         return c * size
 

@@ -87,8 +87,10 @@ class Reference:
     def rate(self) -> float:
         """The power of the size with which errors fall, at best. Small sets tell nothing of it."""
         first, *later = self.stages
-        if first.chaos.size <= _LARGE or not later or not all(stage.missing for stage in self.stages):
+        if first.chaos.size <= _LARGE or not all(stage.missing for stage in self.stages):
             return math.inf
+        if not later:
+            return 0.0 if self.limit == "diverges" else math.inf
         return max(math.log(first.missing / s.missing, s.chaos.size / first.chaos.size) for s in later)
 
     def extrapolation(self, start: int = 0) -> float:
