@@ -101,7 +101,9 @@ def _assessed(
         statistics = Statistics(bench.parts, operator, chaos, solution)
         is_dear = operator.all_rows * operator.terms * solution.rank**2 > _SMALL
         is_final = outcome is not None and outcome.rank == solution.rank
-        if chaos is not None and is_dear and is_final and is_mild(bench.parts, operator, chaos):
+        is_easy = is_dear and is_mild(bench.parts, operator, chaos)
+        effort = replace(effort, is_light=is_easy and effort.seed == 1)
+        if chaos is not None and is_easy and is_final:
             result = as_round(glance(bench.parts, operator, bench.solver, chaos, statistics))
             if (result.errors.total or 0.0) < _GLANCE_SUFFICES * goal.aim:
                 return result

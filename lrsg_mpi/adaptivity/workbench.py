@@ -1,5 +1,6 @@
 """A problem's current discretisation and basis, with the solver that serves them."""
 
+import math
 from dataclasses import replace
 from functools import cached_property
 
@@ -27,7 +28,7 @@ from lrsg_mpi.stochastic.chaos import Chaos, Variable
 from lrsg_mpi.stochastic.index_sets import basis_size
 
 _LARGE_BASIS = 2000
-_FIRST_RESIDUAL = 0.03  # of the accuracy, where no tolerance is given
+_FIRST_RESIDUAL = 0.1  # of the accuracy's root, where no tolerance is given: later rounds do the rest
 
 
 def _in_variables(chaos: Chaos, variables: tuple[Variable, ...]) -> Chaos:
@@ -119,7 +120,10 @@ class Workbench:
     def run(self, start: LowRank | None, tol: float | None = None) -> Outcome:
         """The method, to `tol` or else to the goal's own."""
         if tol is None and (tol := self.goal.bound) is None:
-            tol = max(_FIRST_RESIDUAL * self.goal.aim, 1e-9)
+            is_random = self.goal.may_grow and bool(self.parts.variables)
+            tol = _FIRST_RESIDUAL * (
+                math.sqrt(self.goal.aim) if is_random else max(0.3 * self.goal.aim, 1e-8)
+            )
             if start is not None and self.monitor.iterations:  # the estimate tells what a resumed solve needs
                 tol = max(tol, min(2 * self.operator.relative_residual(start), 0.1))
         if start is None and self.operator.n_xi == 1 and not self.has_coarse_stage:
