@@ -19,6 +19,7 @@ from lrsg_mpi.stochastic.chaos import Chaos
 
 _MOST_STEPS = 400
 _RESTART = 40
+_ROUGHEST, _FEW = 1e-2, 300  # the reduction on a set of more polynomials, where steps are dear
 _SOLVED = 0.03  # a correction that leaves more of its residual has failed
 _REDUCTION = 1e-3  # of each correction's residual, and more with contrast, which the residual underrates
 
@@ -80,7 +81,7 @@ class ReducedProblem:
         """The correction that the mean alone gives."""
         return residual @ self._inverse.T
 
-    def correction(self, residual: Array, couplings: Couplings) -> Array:
+    def correction(self, residual: Array, couplings: Couplings, slack: float = 1.0) -> Array:
         """The correction that removes `residual`. Raises NotDefinite or Unsolvable."""
 
         def apply(c: Array, out: Array) -> None:
@@ -105,15 +106,20 @@ class ReducedProblem:
 
         solver = Krylov(apply, precondition, self.problem.symmetric, Group(), len(c), work, _RESTART)
         unit = np.divide(residual, size, order="C")
-        if not solver.improve(c, unit, self._reduction, _MOST_STEPS, give_up_if_hopeless) < _SOLVED:
+        if not solver.improve(c, unit, slack * self._reduction, _MOST_STEPS, give_up_if_hopeless) < _SOLVED:
             raise Unsolvable
         return c * size
 
-    def solved_on(self, chaos: Chaos, state: State) -> State:
-        """The solution on a set that starts with the state's."""
+    def solved_on(self, chaos: Chaos, state: State, missing: float) -> State:
+        """The solution on a set that starts with the state's. The more that one is `missing`, the rougher."""
+        slack = (
+            min(max(0.1 * math.sqrt(missing), _REDUCTION), _ROUGHEST) / _REDUCTION
+            if chaos.size > _FEW
+            else 1.0
+        )
         couplings = Couplings.between(self.problem, chaos, chaos)
         padded = State(chaos, np.pad(state.c, ((0, chaos.size - len(state.c)), (0, 0))))
-        return State(chaos, padded.c + self.correction(self.residual(padded, couplings), couplings))
+        return State(chaos, padded.c + self.correction(self.residual(padded, couplings), couplings, slack))
 
     def energy_root(self) -> Array:
         """Takes coefficients of `[y, new]` to a vector whose norm is their energy in the mean problem."""

@@ -154,7 +154,7 @@ class Reference:
         chosen = candidates[order[: min(count, max((_GROWTH - 1) * size, 4))]]
         chaos = Chaos(last.chaos.variables, closure(np.concatenate([last.chaos.indices, chosen])))
         try:
-            self.stages.append(self._stage(self._reduced.solved_on(chaos, last.state)))
+            self.stages.append(self._stage(self._reduced.solved_on(chaos, last.state, last.missing)))
         except NotDefinite:
             self.limit = "definite"
         except Unsolvable:
