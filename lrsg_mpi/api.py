@@ -75,6 +75,7 @@ def solve(
     """
     started = time.perf_counter()
     options = _checked_options(problem, options, overrides, truncation)
+    problem = problem.for_accuracy(options.accuracy)
     if checkpoint_interval is not None and checkpoint is None:
         raise InputError("checkpoint-interval needs a checkpoint file. Give one, or leave the interval out.")
     group = group_of(comm)

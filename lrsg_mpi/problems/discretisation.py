@@ -105,6 +105,7 @@ class Discretisation:
     notes: list[str] = field(default_factory=list)  # for the summary; the same on all processes
     warnings: list[str] = field(default_factory=list)  # likewise
     truncation: FieldTruncation | None = None
+    shortfall: str = ""  # why terms that are only approximate miss the accuracy, whatever the solver does
     # Where the terms are not those of the symmetric form: that form's problem at one row of germs, with no
     # variables, and with these rows and this pattern. It holds at any variance. Collective.
     realise: Callable[[Array], "Discretisation"] | None = None

@@ -34,6 +34,7 @@ class Equations:
     plain: Sequence[FormTerm]  # whose residual is the outflow
     inspected: Sequence[FormTerm] | None  # whose faults are looked for; None if that has been done
     warnings: Sequence[str] = ()
+    shortfall: str = ""
 
     @property
     def laws(self) -> list[Distribution]:
@@ -86,6 +87,7 @@ def assemble(setting: Setting, equations: Equations) -> Discretisation:
         Separated(dirichlet.columns[fixed - space.unknowns], dirichlet.factors),
         # Wind through a flux boundary makes a sound problem indefinite, so only doubt calls for the check.
         elliptic=not has_wind or findings.diffusion_can_vanish,
+        shortfall=equations.shortfall,
         outputs=outputs_of(setting, equations.plain, laws, weights),
         notes=[
             *setting.notes,

@@ -27,22 +27,22 @@ class _Fit:
     """Terms that balance each other share one, so that its error leaves the balance intact."""
 
     name: str
-    tolerance: float  # relative to the standard deviation of exp(g)
+    effect: float  # the statistics' error over the fit's, each relative to the standard deviation
     most_terms: int
 
 
-# The error is orthogonal to the fit, so statistics move by about its square. A term of the operator has a
-# dense Galerkin matrix, and costs far more than one of a load.
-_SOURCE = _Fit("source", 0.03, 300)
-_TRANSPORT = _Fit("wind or reaction", 0.05, 120)
-_OUTFLOW = _Fit("outflows", 0.005, 300)
+# A solve smooths the error of a source. A term of the operator has a dense Galerkin matrix, so it is dear.
+_SOURCE = _Fit("source", 0.15, 400)
+_TRANSPORT = _Fit("wind or reaction", 1.0, 150)
+_OUTFLOW = _Fit("outflows", 1.0, 400)
 _FITS = {
     Form.LOAD: _SOURCE,
-    Form.POINT_LOAD: _Fit("point sources", 1e-4, 300),
+    Form.POINT_LOAD: _Fit("point sources", 1.0, 400),
     **dict.fromkeys((Form.WIND, Form.REACTION), _TRANSPORT),
-    **dict.fromkeys((Form.BOUNDARY_MASS, Form.BOUNDARY_LOAD), _Fit("boundary conditions", 0.02, 200)),
+    **dict.fromkeys((Form.BOUNDARY_MASS, Form.BOUNDARY_LOAD), _Fit("boundary conditions", 0.5, 200)),
 }
-_DOUBTFUL_FIT = 0.1  # whose square is the default accuracy
+_FOR_FIT = 0.5  # the share of the accuracy that a fit aims at
+_LOOSEST_FIT = 0.05
 _ROUGHEST_STEP = 0.5  # of g from node to node; the two forms differ by about a twelfth of its square
 _SAMPLED_CELLS = 200
 _PLACES = 6000  # that a fit looks at
@@ -59,6 +59,7 @@ class DividedForm:
     def __init__(self, setting: Setting, terms: Sequence[FormTerm], modes: Modes, *, probes: bool) -> None:
         self._setting, self._modes, self._are_probes = setting, modes, probes
         self.warnings = [] if probes else _mesh_warnings(setting, modes)
+        self.shortfall = ""  # why the terms cannot give the accuracy
         equation = [term for term in terms if not term.output]
         diffusion = [term for term in equation if term.form == Form.DIFFUSION]
         fits = {term: _FITS[term.form] for term in equation if term.form in _FITS}
@@ -81,14 +82,14 @@ class DividedForm:
         """`exp(sign g)`"""
         if self._are_probes:
             return _second_order(self._modes, sign)
-        found = ExponentialField.fit(
-            self._setting.group, self._modes, places(), fit.tolerance, fit.most_terms
-        )
-        if found.error > _DOUBTFUL_FIT:
-            self.warnings.append(
+        accuracy = self._setting.bound.model.accuracy
+        tolerance = min(_FOR_FIT * accuracy / fit.effect, _LOOSEST_FIT)
+        found = ExponentialField.fit(self._setting.group, self._modes, places(), tolerance, fit.most_terms)
+        if fit.effect * found.error > accuracy:
+            self.shortfall = (
                 f"The lognormal field is too rough for its product with the {fit.name}: {len(found)} terms "
-                f"leave an error of {found.error:.0%} in it. That may move the statistics by about "
-                f"{found.error**2:.1%}, which the estimates leave out. Check with `lrsg sample --exact`."
+                f"may leave an error of {fit.effect * found.error:.2g} of the spread, over the accuracy "
+                f"{accuracy:g}. Ask for less accuracy; `lrsg sample --exact` gives the quantities without it."
             )
         return Series(found.shapes, found.factors(sign), True)
 

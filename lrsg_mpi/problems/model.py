@@ -13,6 +13,8 @@ from lrsg_mpi.stochastic.distributions import from_description
 from lrsg_mpi.stochastic.factors import ONE, Factor
 from lrsg_mpi.stochastic.random_field import RandomField
 
+LOGNORMAL_ACCURACY = 0.01
+
 
 class Form(StrEnum):
     """What a term's function c does with the solution u and a test function v."""
@@ -133,6 +135,7 @@ class Model:
     degree: int | None = None
     resolves_sources: bool = True  # format 1 had Gauss points only
     doubts: tuple[str, ...] = ()  # warnings from sampling its Python functions
+    accuracy: float = LOGNORMAL_ACCURACY  # for which a lognormal field's exponentials are fitted
 
     @property
     def is_lognormal(self) -> bool:
@@ -171,7 +174,7 @@ class Model:
             "degree": self.degree,
             "resolves_sources": self.resolves_sources,
             "doubts": list(self.doubts),
-        }
+        } | ({} if self.accuracy == LOGNORMAL_ACCURACY else {"accuracy": self.accuracy})
 
     @classmethod
     def restore(cls, description: Mapping[str, Any]) -> "Model":
@@ -189,4 +192,5 @@ class Model:
             description["degree"],
             description["resolves_sources"],
             tuple(description.get("doubts", ())),
+            float(description.get("accuracy", LOGNORMAL_ACCURACY)),
         )

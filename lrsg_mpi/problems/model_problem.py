@@ -22,14 +22,12 @@ from lrsg_mpi.problems.equations import Equations, assemble
 from lrsg_mpi.problems.fingerprints import fingerprint_of
 from lrsg_mpi.problems.format_1 import migrated
 from lrsg_mpi.problems.lognormal import DividedForm, realised
-from lrsg_mpi.problems.model import Form, FormTerm, Model
+from lrsg_mpi.problems.model import LOGNORMAL_ACCURACY, Form, FormTerm, Model
 from lrsg_mpi.problems.problem import CoarseGrid, Problem, Record
 from lrsg_mpi.problems.setting import Setting, require_room_for_mesh
 from lrsg_mpi.stochastic.chaos import Variable
 from lrsg_mpi.stochastic.expansion import Expansion
 from lrsg_mpi.stochastic.modes import Modes
-
-LOGNORMAL_ACCURACY = 0.01
 
 
 class ModelProblem(Problem):
@@ -89,9 +87,16 @@ class ModelProblem(Problem):
         variables = (*(Variable(f"xi{mode + 1}", field.distribution) for mode in range(len(modes))), *others)
         if self.model.is_lognormal:
             form = DividedForm(setting, terms, modes, probes=probes)
-            return Equations(variables, form.divided, form.plain, terms, form.warnings)
+            return Equations(variables, form.divided, form.plain, terms, form.warnings, form.shortfall)
         terms = [FormTerm(Form.DIFFUSION, series=random_terms.series_of(modes, setting.bound)), *terms]
         return Equations(variables, terms, terms, terms)
+
+    def for_accuracy(self, accuracy: float | None) -> Problem:
+        if accuracy is None or accuracy == self.model.accuracy or not self.model.is_lognormal:
+            return self
+        other = copy(self)
+        other.model, other.setting = replace(self.model, accuracy=accuracy), None
+        return other
 
     def with_modes(self, count: int) -> Problem:
         if self.model.random_field is None:
@@ -207,9 +212,13 @@ def check_variable_names(model: Model, modes: int) -> None:
 
 
 def _fingerprint(bound: BoundModel) -> dict[str, Any]:
-    """The title and the units are labels, so they do not count."""
+    """The title and the units are labels, and the accuracy is an option, so they do not count."""
     model = replace(
-        bound.model, title="", doubts=(), outputs=tuple(replace(o, unit="") for o in bound.model.outputs)
+        bound.model,
+        title="",
+        doubts=(),
+        accuracy=LOGNORMAL_ACCURACY,
+        outputs=tuple(replace(o, unit="") for o in bound.model.outputs),
     )
     arrays = dict(bound.data)
     if bound.lattice is not None:

@@ -36,6 +36,7 @@ def outflow(
         on_conditions[patch.nodes[patch.nodes >= 0]] = 1
     on_walls, shares = np.zeros(len(space.nodes)), space.patch(shares)
     on_walls[shares.nodes[:, 0]] = shares.weights[:, 0]
+    is_whole &= not any(term.form in (Form.WIND, Form.REACTION) for term in equation)  # whose sums cancel
     if is_whole and setting.bound.model.is_lognormal:
         # The divided form conserves mass only up to the mesh's error. The balance itself has no diffusion.
         equation, on_walls = [t for t in equation if t.form != Form.DIFFUSION], np.ones(len(space.nodes))

@@ -77,6 +77,10 @@ class Problem(ABC):
         """The total degree of the first basis, where no accuracy is asked for."""
         return DEFAULT_DEGREE if self.fixed_degree is None else self.fixed_degree
 
+    def for_accuracy(self, accuracy: float | None) -> "Problem":
+        """This problem, with any terms that are only approximate made good enough for `accuracy`."""
+        return self
+
     def with_modes(self, count: int) -> "Problem":
         """This problem with about `count` modes of its random field: more for ties, fewer at the limit."""
         raise TypeError(f"{type(self).__name__} has no random field to lengthen")
