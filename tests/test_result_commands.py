@@ -171,3 +171,13 @@ def test_reading_needs_neither_mpi_nor_petsc_nor_numba():
     )
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, timeout=100)
     assert run.stdout.splitlines()[-1:] == ["[0, 0, 0, 0]"], run.stderr
+
+
+def test_a_hundred_modes_do_not_crowd_out_the_other_variables(tmp_path, capsys):
+    chaos = chaos_of(dict.fromkeys([*(f"xi{k}" for k in range(1, 101)), "load"], Uniform()), 1)
+    z = np.where(chaos.indices[:, -1] > 0, 0.5, 1.0)[:, None]
+    solution_of([[1.0]], z, chaos, variance_captured=0.9).save(tmp_path / "out.h5")
+    assert main(["report", str(tmp_path / "out.h5")]) == 0
+    lines = [line.split() for line in capsys.readouterr().out.splitlines()[-5:]]
+    assert lines[0] == ["the", "field", "(100", "modes)", "99.75%", "99.75%"]
+    assert lines[-1] == ["load", "0.25%", "0.25%"]

@@ -13,6 +13,7 @@ from lrsg_mpi.arrays import Array
 from lrsg_mpi.output.plot_style import plain
 
 _MOST_NAMES = 16  # with more marks, their names would hide the field
+_LONGEST_NAME, _LETTER = 20, 6.5  # in letters; and the room for one, in points
 _SIZE = 7  # of a mark, in points
 _HALO = [withStroke(linewidth=1.8, foreground="white")]
 _SIDES = [(0, 1), (0, -1), (1, 1), (-1, 1), (1, -1), (-1, -1), (1, 0), (-1, 0)]
@@ -51,12 +52,13 @@ def draw_marks(axes: Axes, marks: Sequence[tuple[Mark, Array, bool]]) -> Callabl
 def _add_names(axes: Axes, names: dict[tuple[float, float], str]) -> None:
     """Each goes to the nearest free spot within the axes, and is left out if there is none."""
     unit, frame = axes.figure.dpi / 72, axes.get_window_extent()
+    fitting = max(int(frame.width / (_LETTER * unit)), 4)
     centres = [axes.transData.transform(place) for place in names]
     taken = [Bbox([centre, centre]).padded(unit * _SIZE / 2) for centre in centres]
     for (place, name), centre in zip(names.items(), centres, strict=True):
         box = {"boxstyle": "round,pad=0.15", "facecolor": "white", "alpha": 0.85, "linewidth": 0}
         label = axes.annotate(
-            plain(name, 20, 1),
+            plain(name, min(fitting, _LONGEST_NAME), 1 if fitting >= _LONGEST_NAME else 2),
             place,
             (0, 0),
             textcoords="offset points",

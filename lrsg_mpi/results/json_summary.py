@@ -1,4 +1,4 @@
-"""The summary of a result, fit for JSON. docs/json-summary.md lists its keys."""
+"""The summary of a result, fit for JSON. docs/summary.md lists its keys."""
 
 import math
 from collections.abc import Mapping, Sequence
