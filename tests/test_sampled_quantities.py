@@ -186,7 +186,7 @@ def test_a_field_counts_as_a_whole(capsys, tmp_path):
     solution.save(tmp_path / "out.h5")
     assert main(["report", str(tmp_path / "out.h5")]) == 0
     text = " ".join(capsys.readouterr().out.split())
-    assert "load 70%, the field 60%" in text and "(the whole field) 30.00% 60.00%" in text
+    assert "load 70%, the field 60%" in text and "the field (2 modes) 30.00% 60.00%" in text
     with pytest.raises(InputError, match="no variable 'lode'"):
         solution.sobol_group(["lode"])
 
