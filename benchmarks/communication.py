@@ -1,28 +1,25 @@
-"""Count a solve's messages and memory on several numbers of processes, and model larger runs from them.
+"""Count a solve's messages, or its memory, on several numbers of processes.
 
-    python benchmarks/communication.py count --level 8 --processes 2 4 8 16 32 64 > counts.json
-    python benchmarks/communication.py model counts.json
+    python benchmarks/communication.py count --level 8 --processes 2 4 8 16 [--table]
     python benchmarks/communication.py memory --level 9 --processes 1 2 4 8
-    python benchmarks/communication.py writing --level 10
 
-Counts and memory do not depend on the cores, so the processes may be oversubscribed. `model` and
-`writing` take the processor time of one-process solves. docs/clusters.md explains the model.
+The problem is the diffusion benchmark with 15 terms, or the file `--problem`. Neither figure depends on the
+cores, so the processes may be oversubscribed.
 """
 
 import argparse
 import json
 import math
 from collections import Counter, defaultdict
-from pathlib import Path
 from typing import Any
 
 from runs import checked, run_json
-from scaling_model import print_model, print_writing, problem_at
 
 from lrsg_mpi.backends.launcher import world_group
 from lrsg_mpi.backends.threads import default_thread_environment
 
 COLLECTIVES = ("Allreduce", "Reduce", "Bcast", "Allgather", "Allgatherv", "Alltoall")
+PHASES = ("set-up", "iterations", "finish")
 
 
 class Tally:
@@ -36,10 +33,11 @@ class Tally:
         self.counts[self.phase].update(counts)
 
     def watch_phases(self) -> None:
-        from lrsg_mpi.solvers.monitor import PHASES, Monitor
+        from lrsg_mpi.solvers.monitor import PHASES as ANNOUNCEMENTS
+        from lrsg_mpi.solvers.monitor import Monitor
 
         def say(_monitor: Any, text: str, _fraction: float | None = None) -> None:
-            if text == PHASES["solve"]:
+            if text == ANNOUNCEMENTS["solve"]:
                 self.phase = "iterations"
             elif text.startswith("compressing"):
                 self.phase = "finish"
@@ -102,7 +100,15 @@ class Tally:
         PetscBackend.levels = levels
 
 
-def count_here(level: int) -> Any:
+def _problem(args: argparse.Namespace, group: Any) -> Any:
+    from lrsg_mpi import Diffusion, read_problem
+
+    if args.problem:
+        return read_problem(args.problem, comm=group)
+    return Diffusion(level=args.level, corr_length=2, terms=15)
+
+
+def count_here(args: argparse.Namespace) -> Any:
     """Under mpirun: the largest count of any process, by phase."""
     group, tally = world_group(start_mpi=True), Tally()
     from lrsg_mpi import solve
@@ -111,16 +117,16 @@ def count_here(level: int) -> Any:
     tally.watch_collectives(group)
     tally.watch_halos()
     tally.watch_gamg()
-    solution = solve(problem_at(level), comm=group)
+    solution = solve(_problem(args, group), comm=group)
     most: dict[str, Counter[str]] = defaultdict(Counter)
     for counts in group.allgather(tally.counts):
         for phase, found in counts.items():
             most[phase] |= Counter(found)
-    run = {"level": level, "processes": group.size, "steps": solution.iterations, **most}
+    run = {"processes": group.size, "steps": solution.iterations, **most}
     return run if group.is_root else None
 
 
-def memory_here(level: int) -> Any:
+def memory_here(args: argparse.Namespace) -> Any:
     """Under mpirun: each process's peak above what it holds after a tiny solve has loaded all the code."""
     group = world_group(start_mpi=True)
     import psutil
@@ -131,26 +137,26 @@ def memory_here(level: int) -> Any:
 
     solve(Diffusion(level=6), comm=group)
     base = psutil.Process().memory_info().rss
-    solve(problem_at(level), comm=group)
+    solve(_problem(args, group), comm=group)
     found = group.allgather([base, peak_memory(Group()) - base])
     return found if group.is_root else None
 
 
-def launched(task: str, level: int, processes: int) -> Any:
-    return checked(run_json([__file__, task, "--level", level, "--here"], processes))["found"]
+def launched(task: str, problem: list[Any], processes: int) -> Any:
+    return checked(run_json([__file__, task, *problem, "--here"], processes))["found"]
 
 
-def print_memory(level: int, counts: list[int]) -> None:
+def print_memory(problem: list[Any], counts: list[int]) -> None:
     print("processes  interpreter  rank 0  others (most)  mean x P   (MB)")
     for processes in counts:
-        bases, peaks = zip(*launched("memory", level, processes), strict=True)
+        bases, peaks = zip(*launched("memory", problem, processes), strict=True)
         figures = (max(bases), peaks[0], max(peaks[1:], default=math.nan), sum(peaks))
         print(f"{processes:9d}" + "".join(f"{value / 1e6:12.0f}" for value in figures), flush=True)
 
 
 def print_counts(runs: list[Any]) -> None:
     names = ("exchanges", "messages", "bytes", "reductions", "collectives", "collective_bytes")
-    for phase in ("iterations", "set-up", "finish"):
+    for phase in PHASES:
         print(f"\n{'per iteration' if phase == 'iterations' else phase}, on the busiest process")
         print("processes iterations" + "".join(f"{name:>17}" for name in names))
         for run in runs:
@@ -161,28 +167,26 @@ def print_counts(runs: list[Any]) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("task", choices=("count", "memory", "writing", "model"))
-    parser.add_argument("counts", nargs="?", type=Path, help="for `model`: the output of `count`")
+    parser.add_argument("task", choices=("count", "memory"))
     parser.add_argument("--level", type=int, default=8)
+    parser.add_argument("--problem", help="a problem file, in place of the benchmark")
     parser.add_argument("--processes", type=int, nargs="+", default=[2, 4, 8])
+    parser.add_argument("--table", action="store_true", help="print the counts as tables, not JSON")
     parser.add_argument("--here", action="store_true", help=argparse.SUPPRESS)
     args = parser.parse_args()
     default_thread_environment()
+    problem = ["--problem", args.problem] if args.problem else ["--level", args.level]
     if args.here:
-        if found := (count_here if args.task == "count" else memory_here)(args.level):
+        if found := (count_here if args.task == "count" else memory_here)(args):
             print(json.dumps({"found": found}))
-    elif args.task == "count":
-        print(json.dumps([launched("count", args.level, processes) for processes in args.processes]))
     elif args.task == "memory":
-        print_memory(args.level, args.processes)
-    elif args.task == "writing":
-        print_writing(args.level)
-    elif args.counts is None:
-        parser.error("model needs the file that `count` printed")
+        print_memory(problem, args.processes)
     else:
-        runs = json.loads(args.counts.read_text())
-        print_counts(runs)
-        print_model(runs)
+        runs = [launched("count", problem, processes) for processes in args.processes]
+        if args.table:
+            print_counts(runs)
+        else:
+            print(json.dumps(runs))
 
 
 if __name__ == "__main__":

@@ -1,155 +1,139 @@
-"""A model of large runs, from one process's times and counted messages. communication.py runs it."""
+"""A model of `lrsg solve PROBLEM.toml -o RESULT` on many processes. docs/scaling.md explains it.
 
+    python benchmarks/scaling_model.py [--nodes 1000000] [--processes 8] [--kinds box refined file]
+
+It takes processor times and counted messages from real runs, so the processes may be oversubscribed.
+"""
+
+import argparse
+import json
 import math
-import os
-import subprocess
 import sys
 import tempfile
-import time
 from collections import Counter
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any
-from unittest.mock import patch
 
-# The model's network and storage are assumed, not measured: an InfiniBand that a node's processes share.
+import rank_zero
+from communication import PHASES, launched
+from runs import checked, markdown_table, run_json
+
+# The network and the storage are assumed, not measured: an InfiniBand that a node's processes share.
 LATENCY = 2e-6
 BYTES_PER_SECOND = 5e8
 LINK_BYTES_PER_SECOND = 1.2e10  # for one process alone
 WRITER_BYTES_PER_SECOND = 2e9  # to storage, from one process
 STORAGE_BYTES_PER_SECOND = 2e10  # to a parallel file system, from all together
-MODELLED = (64, 256, 1024, 4096)
+
+PROCESSES = (16, 64, 256, 1024)
+NODES = (1e6, 1e7, 1e8)
+EFFICIENT = 0.7
+_SEARCHED_NODES = [10 ** (step / 50) for step in range(200, 451)]  # from 1e4 to 1e9
 
 
-def problem_at(level: int) -> Any:
-    from lrsg_mpi import Diffusion
+@dataclass(frozen=True)
+class Traffic:
+    """What the busiest process receives in a whole solve on a plane mesh of `nodes`."""
 
-    return Diffusion(level=level, corr_length=2, terms=15)
+    nodes: int
+    messages: float
+    bytes: float
+    collectives: float
+    collective_bytes: float
 
-
-@contextmanager
-def timing(owner: Any, name: str, seconds: Counter[str]) -> Iterator[None]:
-    """Add the processor time of each call of `owner.name` to `seconds[name]`."""
-    function = getattr(owner, name)
-
-    def timed(*arguments: Any) -> Any:
-        started = time.process_time()
-        result = function(*arguments)
-        seconds[name] += time.process_time() - started
-        return result
-
-    with patch.object(owner, name, timed):
-        yield
+    def seconds(self, nodes: float, processes: int) -> float:
+        """Counts grow with the AMG's depth, halos with a line of the mesh, and collectives with log P."""
+        depth, line = math.log(nodes) / math.log(self.nodes), math.sqrt(nodes / self.nodes)
+        halos = self.messages * depth * LATENCY + self.bytes * line / BYTES_PER_SECOND
+        trees = self.collectives * depth * LATENCY + self.collective_bytes / BYTES_PER_SECOND
+        return halos + trees * math.log2(processes)
 
 
-def measure_solve(level: int, repeats: int = 3) -> dict[str, float]:
-    """Processor seconds of the parts of a one-process solve and save, at best, and the file's bytes."""
-    from lrsg_mpi import solve
-    from lrsg_mpi.solvers import driver
-    from lrsg_mpi.storage import hdf
+@dataclass(frozen=True)
+class Model:
+    """The command's `fixed` seconds, and for each node the seconds that are `shared` or rank 0's `alone`."""
 
-    runs = []
-    for _ in range(repeats):
-        seconds: Counter[str] = Counter()
-        with ExitStack() as stack:
-            for owner, name in ((driver, "coarse_basis"), (hdf, "_write_rows")):
-                stack.enter_context(timing(owner, name, seconds))
-            path = Path(stack.enter_context(tempfile.TemporaryDirectory()), "result.h5")
-            started = time.process_time()
-            solution = solve(problem_at(level), backend="petsc")
-            solved = time.process_time()
-            solution.save(path)
-            runs.append(
-                {
-                    "coarse": seconds["coarse_basis"],
-                    "fine": solved - started - seconds["coarse_basis"],
-                    "shared writing": seconds["_write_rows"],
-                    "rank 0 writing": time.process_time() - solved - seconds["_write_rows"],
-                    "row bytes": solution.y.nbytes,
-                    "other bytes": path.stat().st_size - solution.y.nbytes,
-                }
-            )
-    return {part: min(run[part] for run in runs) for part in runs[0]}
+    fixed: float
+    shared: float
+    alone: float
+    file_bytes: float  # for each node
+    traffic: Traffic
+
+    def seconds(self, nodes: float, processes: int, all_write: bool = True) -> float:
+        writers = processes if all_write else 1
+        storing = 1 / min(writers * WRITER_BYTES_PER_SECOND, STORAGE_BYTES_PER_SECOND)
+        network = 0.0
+        if processes > 1:  # the rows are sorted among the processes, and may then have to go to rank 0
+            storing += 1 / (processes * BYTES_PER_SECOND) + (0 if all_write else 1 / LINK_BYTES_PER_SECOND)
+            network = self.traffic.seconds(nodes, processes)
+        per_node = self.shared / processes + self.alone + self.file_bytes * storing
+        return self.fixed + nodes * per_node + network
+
+    def efficiency(self, nodes: float, processes: int, all_write: bool = True) -> float:
+        return self.seconds(nodes, 1) / (processes * self.seconds(nodes, processes, all_write))
+
+    def reach(self, processes: int, all_write: bool = True) -> str:
+        """From what size this many processes are `EFFICIENT`."""
+        found = {nodes: self.efficiency(nodes, processes, all_write) for nodes in _SEARCHED_NODES}
+        least = next((nodes for nodes, efficiency in found.items() if efficiency >= EFFICIENT), None)
+        return f"{least / 1e6:.2g} million nodes" if least else f"never: at most {max(found.values()):.0%}"
 
 
-def print_writing(level: int) -> None:
-    """How much of a run with a result file only rank 0 can do."""
-    measure_solve(3, repeats=1)  # loads the code
-    run = measure_solve(level, repeats=1)
-    seconds = {part: cost for part, cost in run.items() if "bytes" not in part}
-    for part, cost in seconds.items():
-        print(f"{part:15}{cost:8.2f} s{cost / sum(seconds.values()):8.2%}")
-    print(
-        f"MB written by all processes {run['row bytes'] / 1e6:.0f}, by rank 0 {run['other bytes'] / 1e6:.0f}"
+def measure(kind: str, nodes: int, processes: int) -> Model:
+    """Fit the model to one process's times on two meshes, and to rank 0's own time on `processes`."""
+    large = rank_zero.measure(kind, nodes, processes)
+    with tempfile.TemporaryDirectory() as folder:
+        problem = rank_zero.write_case(Path(folder), kind, 2, nodes, smaller=True)
+        small = checked(run_json([rank_zero.__file__, "--solve", problem], 1))
+        file_bytes = Path(f"{problem}.h5").stat().st_size / small["nodes"]
+        counts = launched("count", ["--problem", problem], processes)
+    total = sum((Counter(counts.get(phase, {})) for phase in PHASES), Counter())
+    traffic = Traffic(
+        small["nodes"], total["messages"], total["bytes"], total["collectives"], total["collective_bytes"]
+    )
+    least = small["ranks"][0]["total"]
+    per_node = (large["total_seconds"] - least) / (large["nodes"] - small["nodes"])
+    alone = large["seconds_per_node"]
+    return Model(least - per_node * small["nodes"], per_node - alone, alone, file_bytes, traffic)
+
+
+def tables(models: dict[str, Model]) -> str:
+    terms = [
+        [kind, *(f"{term:.2g}" for term in (m.fixed, m.shared * 1e6, m.alone * 1e6)), round(m.file_bytes)]
+        for kind, m in models.items()
+    ]
+    times = [
+        [kind, f"{nodes / 1e6:g}"]
+        + [f"{m.seconds(nodes, count):.1f} s, {m.efficiency(nodes, count):.0%}" for count in PROCESSES]
+        for kind, m in models.items()
+        for nodes in NODES
+    ]
+    reaches = [[kind, m.reach(16), m.reach(64), m.reach(64, all_write=False)] for kind, m in models.items()]
+    return "\n".join(
+        [
+            markdown_table(
+                ["mesh", "fixed, s", "shared, µs", "rank 0 alone, µs", "bytes of the file"], terms
+            ),
+            "MODEL: time and efficiency, by processes\n",
+            markdown_table(["mesh", "million nodes", *map(str, PROCESSES)], times),
+            f"MODEL: from what size the processes are {EFFICIENT:.0%} efficient\n",
+            markdown_table(["mesh", "16 processes", "64 processes", "64, if only rank 0 can write"], reaches),
+        ]
     )
 
 
-def measure_start() -> float:
-    """Processor seconds of the command for next to no work: imports, MPI, loading the kernels."""
-    command = [sys.executable, "-m", "lrsg_mpi", "solve", "--level", "3", "--degree", "1", "--quiet"]
-    seconds = []
-    for _ in range(3):
-        before = sum(os.times()[2:4])
-        subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
-        seconds.append(sum(os.times()[2:4]) - before)
-    return min(seconds)
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--nodes", type=int, default=1_000_000)
+    parser.add_argument("--processes", type=int, default=8)
+    parser.add_argument("--kinds", nargs="+", choices=rank_zero.KINDS, default=rank_zero.KINDS)
+    args = parser.parse_args()
+    models = {}
+    for kind in args.kinds:
+        models[kind] = measure(kind, args.nodes, args.processes)
+        print(kind, json.dumps(asdict(models[kind])), file=sys.stderr)
+    print(tables(models), end="")
 
 
-def network_seconds(run: Any, level: float, processes: int) -> float:
-    """Counts as in `run`, grown with the AMG's depth; halos grow with a grid line, trees with log P."""
-    total = sum((Counter(run[phase]) for phase in ("set-up", "iterations", "finish")), Counter())
-    depth, line = (level - 3) / (run["level"] - 3), 2 ** (level - run["level"])
-    halos = total["messages"] * depth * LATENCY + total["bytes"] * line / BYTES_PER_SECOND
-    trees = total["collectives"] * depth * LATENCY + total["collective_bytes"] / BYTES_PER_SECOND
-    return halos + trees * math.log2(processes)
-
-
-def print_prediction(run: Any, fixed: float, per_node: Callable[[int], float]) -> None:
-    """For `fixed` seconds, and the seconds per node on a given number of processes."""
-
-    def seconds(level: float, processes: int) -> float:
-        network = network_seconds(run, level, processes) if processes > 1 else 0.0
-        return fixed + per_node(processes) * 4**level + network
-
-    def efficiency(level: float, processes: int) -> float:
-        return seconds(level, 1) / (processes * seconds(level, processes))
-
-    print("level" + "".join(f"{count:>16}" for count in MODELLED))
-    for level in range(10, 15):
-        cells = [f"{seconds(level, count):.1f} s, {efficiency(level, count):.0%}" for count in MODELLED]
-        print(f"{level:5d}" + "".join(f"{cell:>16}" for cell in cells))
-    enough = [4 ** (level / 100) for level in range(600, 1600) if efficiency(level / 100, 64) >= 0.7]
-    reach = f"from {enough[0]:.2g} nodes" if enough else f"at no size; the limit is {efficiency(16, 64):.0%}"
-    print(f"64 processes are 70% efficient {reach}")
-
-
-def print_model(runs: list[Any]) -> None:
-    run = max(runs, key=lambda run: run["processes"])
-    start, small, large = measure_start(), measure_solve(6), measure_solve(9)
-    per_node = {part: (large[part] - small[part]) / (4**9 - 4**6) for part in large if part != "coarse"}
-    replicated = max(small["fine"] - per_node["fine"] * 4**6, 0.0)
-    print(f"\nseconds: start {start:.2f}, coarse stage {small['coarse']:.2f}, replicated {replicated:.2f}")
-    for part, cost in per_node.items():
-        print(f"per node: {part}", f"{cost:.0f}" if "bytes" in part else f"{cost * 1e6:.2f} microseconds")
-    print("network at level 12:", ", ".join(f"{network_seconds(run, 12, p):.2f} s on {p}" for p in MODELLED))
-    fixed, (fine, shared, rank_0, row_bytes, other_bytes) = (
-        start + small["coarse"] + replicated,
-        per_node.values(),
-    )
-    rank_0 += other_bytes / WRITER_BYTES_PER_SECOND
-
-    def all_writing(processes: int) -> float:
-        storage = min(processes * WRITER_BYTES_PER_SECOND, STORAGE_BYTES_PER_SECOND)
-        return (fine + shared) / processes + rank_0 + row_bytes / storage
-
-    def rank_0_writing(processes: int) -> float:
-        sending = row_bytes / LINK_BYTES_PER_SECOND if processes > 1 else 0.0
-        return (fine + shared) / processes + rank_0 + sending + row_bytes / WRITER_BYTES_PER_SECOND
-
-    print("\nMODEL of the command without a result file: time, efficiency")
-    print_prediction(run, fixed, lambda processes: fine / processes)
-    print("\nMODEL with a result file on a parallel file system")
-    print_prediction(run, fixed, all_writing)
-    print("\nMODEL with a result file that only rank 0 can reach")
-    print_prediction(run, fixed, rank_0_writing)
+if __name__ == "__main__":
+    main()
