@@ -1,5 +1,6 @@
 """What every command does with its standard streams."""
 
+import io
 import json
 import os
 import subprocess
@@ -10,6 +11,7 @@ from cluster_support import ENVIRONMENT
 from support import run_command
 
 from lrsg_mpi import read_problem, solve
+from lrsg_mpi.cli.main import main
 
 PROBLEM = """
 title = "Übung λ"
@@ -87,3 +89,12 @@ def test_a_full_disk_is_an_error(folder):
 def test_what_libraries_print_stays_out_of_the_json():
     job = run_command("--level", 3, "--backend", "serial", "--json", program=["-c", NOISY])
     assert json.loads(job.stdout)["converged"] and "from Python" in job.stderr and "from C" in job.stderr
+
+
+def test_a_terminal_gets_a_bar(monkeypatch):
+    terminal = io.StringIO()  # a real one would block once it is full
+    terminal.isatty = lambda: True
+    monkeypatch.setenv("TERM", "xterm")
+    monkeypatch.setattr(sys, "stderr", terminal)
+    assert main(["solve", "--level", "3", "--terms", "1", "--degree", "1", "--backend", "serial"]) == 0
+    assert "━" in terminal.getvalue() and " s] " not in terminal.getvalue()
