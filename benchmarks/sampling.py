@@ -1,154 +1,179 @@
-"""How many deterministic solves sampling needs to match lrsg_mpi's variance: `python benchmarks/sampling.py`.
+"""Cost against true error, of lrsg_mpi and of sampling: `python benchmarks/sampling.py [--counts]`.
 
-The error is the 2-norm over the nodes of the variance field's error, relative to a reference of much higher
-degree on the same mesh. Sparse grids are chaospy's isotropic Smolyak rules, and the count is that of the
-smallest one, of three families, that meets the error. Monte Carlo's error is the root mean square over
-batches; past the largest batch its count follows the law 1 / sqrt(N) and is marked as extrapolated.
-Prints one JSON object.
+True errors and the samplers' counts come from a grid of 33 x 33 nodes. The counts are kept in
+out/sampling-counts.json, and `--counts` stops there. Times come from real solves on 513 x 513 nodes and 2
+processes. Prints a table, and draws out/sampling.png.
 """
 
 import argparse
-import json
 import math
+import sys
+import tempfile
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
-import chaospy
 import numpy as np
-import scipy.sparse as sp
-from scipy.linalg import solveh_banded
-from scipy.sparse.linalg import LinearOperator, cg
+from cases import write_on_square
+from runs import HERE, checked, load_results, lrsg_solve, machine, markdown_table, run_json, save_results
+from sample_counts import COARSE, count, error_of, galerkin_moments
+from sample_solves import LEVELS, Timing
 
-from lrsg_mpi import Diffusion, solve
-from lrsg_mpi.arrays import Array
-from lrsg_mpi.backends.group import Group
 from lrsg_mpi.backends.threads import limited_threads
 
-CASES = ((4.0, 2), (4.0, 5), (2.0, 15))  # correlation length and terms
-SETTINGS = ((1, 1e-3), (2, 1e-4), (3, 1e-5))  # lrsg_mpi's degree and tolerance
-LOOSE_ERRORS = (0.3, 0.1, 0.01)
-RULES = ("gaussian", "clenshaw_curtis", "patterson")
-BATCH_SIZES = (10, 30, 100, 300)
-SAMPLES = 30_000
-HALF_WIDTH = math.sqrt(3)
+ACCURACIES = {"headline": (1e-2, 1e-3), "many-modes": (1e-2, 1e-3), "flow-cell": (5e-2, 1e-2)}
+PROCESSES = 2
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
+_FOR_SOLVER = 0.3  # the share of the error that a sample's iteration may leave
+_FITTED = 5  # the last Sobol sizes, through which a power law goes on
 
 
-class Sampler:
-    """Direct solves of the deterministic problem, and the error of a variance field."""
+@dataclass
+class Samplers:
+    """The seconds that each method takes for an error. Only solves and the preconditioner's set-up count."""
 
-    def __init__(self, level: int, corr_length: float, terms: int) -> None:
-        self.terms = terms
-        self.keys = {"level": level, "corr_length": corr_length, "terms": terms}
-        part = Diffusion(**self.keys, degree=1).discretise(Group())
-        system, self._nodes = part.system(part.chaos(1)), part.row_nodes
-        self._rhs = system.rhs_y @ system.rhs_z[0]
-        self._spatial = [system.matrix(weights, system.rows) for weights in np.eye(terms + 1)]
-        lower = [sp.tril(matrix) for matrix in self._spatial]
-        self._bands = np.zeros((1 + (lower[0].row - lower[0].col).max(), system.rows, terms + 1))
-        for term, matrix in enumerate(lower):
-            self._bands[matrix.row - matrix.col, matrix.col, term] = matrix.data
-        self._reference = self.full_rank_variance(degree=5)
+    counts: dict[str, Any]
+    timings: dict[int, list[Timing]]
 
-    def full_rank_variance(self, degree: int) -> Array:
-        """From SciPy's CG on the whole Galerkin system, so that the reference owes nothing to the solver."""
-        part = Diffusion(**self.keys).discretise(Group())
-        stochastic = part.system(part.chaos(degree)).stochastic
-        rhs = np.outer(self._rhs, np.eye(1, stochastic[0].shape[0]))
-        inverse, shape = np.linalg.inv(self._spatial[0].toarray()), (rhs.size, rhs.size)
+    def seconds(self, level: int, solves: float, error: float) -> float:
+        """With the best solver for that many."""
+        each = self.timings[level]
+        return min(t.setup + solves * t.seconds(_FOR_SOLVER * error) / PROCESSES for t in each)
 
-        def apply(flat: Array) -> Array:
-            columns, product = flat.reshape(rhs.shape), np.zeros(rhs.shape)
-            for left, right in zip(self._spatial, stochastic, strict=True):
-                used = np.unique(right.indices)
-                product[:, used] += left @ columns[:, used] @ right[used][:, used]
-            return product
+    def sobol_points(self, error: float) -> float:
+        sizes, errors = np.log(self.counts["sobol"]).T
+        if math.log(error) >= errors.min():
+            return math.exp(np.interp(-math.log(error), -np.minimum.accumulate(errors), sizes))
+        slope = np.polyfit(sizes[-_FITTED:], errors[-_FITTED:], 1)[0]
+        return math.exp(sizes[-1] + (math.log(error) - errors[-1]) / slope)
 
-        mean_solve = LinearOperator(shape, lambda flat: inverse @ flat.reshape(rhs.shape), dtype=float)
-        flat, failed = cg(LinearOperator(shape, apply, dtype=float), rhs.ravel(), rtol=1e-11, M=mean_solve)
-        if failed:
-            raise RuntimeError("the reference did not converge")
-        return np.sum(flat.reshape(rhs.shape)[:, 1:] ** 2, axis=1)
+    def grid_points(self, error: float) -> float:
+        """The first grid that meets the error, of either family; infinite if none did."""
+        grids = (grid for family in self.counts["sparse_grids"].values() for grid in family)
+        return min((solves for solves, found in grids if found <= error), default=math.inf)
 
-    def low_rank_variance(self, degree: int, tol: float) -> Array:
-        solution = solve(Diffusion(**self.keys, degree=degree), tol=tol)
-        if not solution.converged:
-            raise RuntimeError(f"lrsg_mpi did not converge: {solution.reason}")
-        variance = np.empty(len(solution.nodes))
-        variance[solution.nodes] = solution.variance()
-        return variance[self._nodes]
+    def sobol(self, error: float) -> float:
+        return self.seconds(max(self.timings), self.sobol_points(error), error)
 
-    def solutions(self, points: Array) -> Array:
-        return np.array(
-            [solveh_banded(self._bands @ np.append(1, xi), self._rhs, lower=True) for xi in points]
+    def sparse_grid(self, error: float) -> float:
+        return self.seconds(max(self.timings), self.grid_points(error), error)
+
+    def _levels(self, coarsest: int, alone: bool, squared_error: float, error: float) -> float:
+        """Giles's sample sizes for the differences above `coarsest`, and if `alone` for that level too."""
+        levels, known = range(coarsest + (not alone), max(self.timings) + 1), self.counts["variances"]
+        variances = np.array(
+            [known["alone" if at == coarsest else "difference"][at - LEVELS[0]] for at in levels]
+        )
+        one = {at: min(t.seconds(_FOR_SOLVER * error) for t in own) for at, own in self.timings.items()}
+        costs = np.array([one[at] + (one[at - 1] if at > coarsest else 0) for at in levels])
+        sizes = np.sqrt(variances / costs) * np.sqrt(variances * costs).sum() / squared_error
+        solves = dict.fromkeys(range(coarsest, levels.stop), 0.0)
+        for at, size in zip(levels, np.maximum(sizes, PROCESSES), strict=True):
+            solves[at] += size
+            solves[max(at - 1, coarsest)] += size * (at > coarsest)
+        return sum(self.seconds(at, size, error) for at, size in solves.items())
+
+    def multilevel(self, error: float) -> float:
+        """From the best coarsest level."""
+        return min(self._levels(coarsest, True, error**2, error) for coarsest in self.timings)
+
+    def multilevel_sobol(self, error: float) -> float:
+        """Sobol points on the grid of the counts, and random ones for the differences above it."""
+        return min(
+            self.seconds(COARSE, self.sobol_points(math.sqrt(share) * error), error)
+            + self._levels(COARSE, False, (1 - share) * error**2, error)
+            for share in np.linspace(0.05, 0.95, 19)
         )
 
-    def error(self, variance: Array) -> Array:
-        return np.linalg.norm(variance - self._reference, axis=-1) / np.linalg.norm(self._reference)
+    @property
+    def methods(self) -> dict[str, Callable[[float], float]]:
+        return {
+            "Sobol points": self.sobol,
+            "adaptive sparse grid": self.sparse_grid,
+            "multilevel Monte Carlo": self.multilevel,
+            "multilevel, Sobol points at its base": self.multilevel_sobol,
+        }
 
 
-def sparse_grids(sampler: Sampler, target: float) -> list[dict[str, Any]]:
-    """Each family's grids, up to the first that meets `target` or has thousands of points."""
-    law, grids = chaospy.Iid(chaospy.Uniform(-HALF_WIDTH, HALF_WIDTH), sampler.terms), []
-    for rule in RULES:
-        for order in range(1, 6):
-            points, weights = chaospy.generate_quadrature(order, law, rule=rule, sparse=True)
-            solutions = sampler.solutions(points.T)
-            error = float(sampler.error(weights @ (solutions - weights @ solutions) ** 2))
-            grids.append({"rule": rule, "order": order, "solves": len(weights), "error": error})
-            if error <= target or len(weights) > 2000:
-                break
-    return sorted(grids, key=lambda grid: grid["solves"])
+def _say(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)
 
 
-def monte_carlo(sampler: Sampler) -> list[dict[str, Any]]:
-    solutions = sampler.solutions(
-        np.random.default_rng(0).uniform(-HALF_WIDTH, HALF_WIDTH, (SAMPLES, sampler.terms))
-    )
-    batches = []
-    for size in BATCH_SIZES:
-        errors = sampler.error(solutions.reshape(-1, size, solutions.shape[1]).var(axis=1, ddof=1))
-        batches.append({"solves": size, "error": math.sqrt(np.mean(errors**2))})
-    return batches
+def _measured(case: str, counts: dict[str, Any], level: int, folder: Path) -> dict[str, Any]:
+    _say(f"{case}: timing the samples")
+    samples = checked(run_json([HERE / "sample_solves.py", case, level], PROCESSES, _ONE_THREAD))["levels"]
+    runs = []
+    for accuracy in ACCURACIES[case]:
+        _say(f"{case}: lrsg_mpi at the accuracy {accuracy:g}")
+        error = error_of(galerkin_moments(case, folder, accuracy), np.array(counts["truth"]))
+        run = checked(lrsg_solve([write_on_square(folder, case, level), "--accuracy", accuracy], PROCESSES))
+        runs.append({"accuracy": accuracy, "error": error, "seconds": run["wall"]})
+    return {"samples": samples, "runs": runs}
 
 
-def counts(error: float, grids: list[dict[str, Any]], batches: list[dict[str, Any]]) -> dict[str, Any]:
-    """The solves that each method needs for `error`; None where no grid that was tried meets it."""
-    nearest = min(batches, key=lambda batch: abs(math.log(batch["error"] / error)))
-    samples = math.ceil(nearest["solves"] * (nearest["error"] / error) ** 2)
-    solves = next((grid["solves"] for grid in grids if grid["error"] <= error), None)
-    smaller = [grid for grid in grids if solves is None or grid["solves"] < solves]
-    return {
-        "error": error,
-        "sparse_grid_solves": solves,
-        # Grids grow in large steps, so the best one that misses the error is worth showing too.
-        "best_smaller_grid": min(smaller, key=lambda grid: grid["error"], default=None),
-        "monte_carlo_solves": samples,
-        "monte_carlo_extrapolated": samples > BATCH_SIZES[-1],
-    }
+def _table(samplers: dict[str, Samplers], times: dict[str, Any]) -> str:
+    rows = []
+    for case, own in samplers.items():
+        for run in times[case]["runs"]:
+            error, cells = run["error"], []
+            solves = {own.sobol: own.sobol_points(error), own.sparse_grid: own.grid_points(error)}
+            for method in own.methods.values():
+                cell = f"{method(error):,.1f}" + (f" ({solves[method]:,.0f})" if method in solves else "")
+                cells.append(cell if math.isfinite(method(error)) else "not reached")
+            rows.append([case, f"{run['accuracy']:g}", f"{error:.1e}", f"{run['seconds']:.1f}", *cells])
+    names = next(iter(samplers.values())).methods
+    return markdown_table(["case", "accuracy", "true error", "lrsg_mpi", *names], rows)
 
 
-def compare(sampler: Sampler) -> dict[str, Any]:
-    errors = [float(sampler.error(sampler.low_rank_variance(degree, tol))) for degree, tol in SETTINGS]
-    grids, batches = sparse_grids(sampler, min(errors)), monte_carlo(sampler)
-    return {
-        **sampler.keys,
-        # The distance from the next lower degree, which overstates the reference's own error.
-        "reference_error": float(sampler.error(sampler.full_rank_variance(degree=4))),
-        "same_error": [
-            {"degree": degree, "tol": tol, **counts(error, grids, batches)}
-            for (degree, tol), error in zip(SETTINGS, errors, strict=True)
-        ],
-        "looser_errors": [counts(error, grids, batches) for error in LOOSE_ERRORS],
-        "sparse_grids": grids,
-        "monte_carlo": batches,
-    }
+def _draw(samplers: dict[str, Samplers], times: dict[str, Any], path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(4 * len(samplers), 4), layout="constrained")
+    for axes, (case, own) in zip(
+        figure.subplots(1, len(samplers), squeeze=False)[0], samplers.items(), strict=True
+    ):
+        seconds, errors = np.transpose([(run["seconds"], run["error"]) for run in times[case]["runs"]])
+        axes.loglog(seconds, errors, "ko-", label="lrsg_mpi", zorder=3)
+        span = np.geomspace(max(ACCURACIES[case][0], 2 * errors.max()), errors.min() / 2, 60)
+        for name, method in own.methods.items():
+            axes.loglog([method(error) for error in span], span, label=name)
+        axes.set(title=case, xlabel=f"seconds on {PROCESSES} processes", ylabel="true error")
+        axes.grid(alpha=0.3)
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=5)
+    figure.savefig(path, dpi=100)
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--level", type=int, default=4, choices=(3, 4, 5))
-    level = parser.parse_args().level
-    with limited_threads():
-        print(json.dumps({"cases": [compare(Sampler(level, *case)) for case in CASES]}))
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--counts", action="store_true", help="only count the solves")
+    parser.add_argument("--cases", nargs="+", choices=ACCURACIES, default=list(ACCURACIES))
+    parser.add_argument("--level", type=int, choices=range(COARSE + 1, LEVELS.stop), default=LEVELS[-1])
+    parser.add_argument("--out", type=Path, default=HERE.parent / "out")
+    args = parser.parse_args()
+    counts, times = load_results(args.out / "sampling-counts.json"), {}
+    with tempfile.TemporaryDirectory() as folder, limited_threads():
+        for case in args.cases:
+            if case not in counts:
+                _say(f"{case}: counting")
+                counts[case] = count(case, Path(folder), _say)
+                save_results(args.out / "sampling-counts.json", counts)
+            if not args.counts:
+                times[case] = _measured(case, counts[case], args.level, Path(folder))
+                save_results(args.out / "sampling-times.json", times)
+    if args.counts:
+        return
+    samplers = {
+        case: Samplers(
+            counts[case], {int(at): [Timing(**t) for t in own] for at, own in found["samples"].items()}
+        )
+        for case, found in times.items()
+    }
+    print(f"Seconds, and in brackets the solves, on {2**args.level + 1}^2 nodes; {machine()}.\n")
+    print(_table(samplers, times))
+    for case in samplers:
+        print(f"{case}: the true errors are certain to about {counts[case]['truth_error']:.0e}.")
+    _draw(samplers, times, args.out / "sampling.png")
 
 
 if __name__ == "__main__":
