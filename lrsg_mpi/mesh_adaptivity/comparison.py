@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lrsg_mpi.adaptivity.finishing import with_boundary
+from lrsg_mpi.adaptivity.goal import DEFAULT_AIM
 from lrsg_mpi.adaptivity.measure import Statistics
 from lrsg_mpi.adaptivity.workbench import Workbench
 from lrsg_mpi.arrays import Array
@@ -89,6 +90,14 @@ def problem_of(bench: Workbench) -> RefinableProblem:
     return bench.problem
 
 
+def aside(bench: Workbench) -> Workbench:
+    """The bench without the user's method, limits and history, which are those of the solve alone."""
+    other = copy(bench)
+    other.options = Options(petsc_options=bench.options.petsc_options, accuracy=DEFAULT_AIM)
+    other.monitor, other.notes = Monitor(), []
+    return other
+
+
 def require_room_to_compare(group: Group, cell_counts: dict[str, int], terms: int, rank: int) -> None:
     """Refuse a mesh whose halving cannot fit. Collective."""
     needed = 0.0
@@ -97,7 +106,7 @@ def require_room_to_compare(group: Group, cell_counts: dict[str, int], terms: in
         per_row = element.row_length * (8 * terms + _BYTES_PER_ENTRY) + 8 * _BLOCKS * rank
         needed += count / element.cells_per_node * per_row * (1 + 2**-element.dim) / group.size
         needed += group.is_root * count * element.size * _ROOT_BYTES_PER_CELL_NODE
-    require_memory(group, needed, "The finer mesh that shows this one's error", "Use more computers.")
+    require_memory(group, needed, "The halved mesh that shows the error", "Use more machines, or order 2.")
 
 
 @contextmanager
@@ -105,22 +114,18 @@ def compared(bench: Workbench, solution: LowRank, pause: Callable[[], None]) -> 
     """`solution` has a row for each local node. `pause` is called after each iteration. Collective."""
     group, problem, transfer = bench.group, problem_of(bench), None
     require_room_to_compare(group, problem.bound.cell_counts, bench.operator.terms, solution.rank)
-    monitor = Monitor()
-    monitor.on_step = lambda _: pause()
-    # The user's limits and history are those of the solve, and not of its estimate.
-    options = Options(backend=bench.options.backend, petsc_options=bench.options.petsc_options, accuracy=0.01)
-    aside = copy(bench)
-    aside.options, aside.monitor, aside.notes = options, monitor, []
+    quiet = aside(bench)
+    quiet.monitor.on_step = lambda _: pause()
     (z,) = group.decide(lambda: [np.linalg.qr(solution.z)[0]])
-    coarse = _level(aside, LowRank(solution.y @ (solution.z.T @ z), z))
+    coarse = _level(quiet, LowRank(solution.y @ (solution.z.T @ z), z))
     with group.together():
         transfer = refined(problem.grid) if group.is_root else None
     finer = problem.on(group, transfer)
     finer.fixed_degree = 0
-    options = replace(options, backend=bench.operator.backend.name)
+    options = replace(quiet.options, backend=bench.operator.backend.name)
     # A backend of its own frees the fine level. That is collective, so failures are shared first.
     with select_backend(group, options) as backend, fail_together(group):
-        fine = Workbench(finer, options, backend, monitor, None)
+        fine = Workbench(finer, options, backend, quiet.monitor, None)
         fine.use(bench.chaos)
         y = coarse.whole.y @ (coarse.whole.z.T @ z)
         carried = LowRank(interpolated(group, transfer, bench.parts.nodes, y, fine.parts.nodes), z)

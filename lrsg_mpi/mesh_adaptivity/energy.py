@@ -60,6 +60,12 @@ class EnergyNorm:
         within = self.masses * np.einsum("ij,ij->i", block, block)
         return within - np.bincount(rows, matrix.data * steps, len(block)) / 2
 
+    def gram(self, block: Array) -> Array:
+        """The inner products of the columns."""
+        return self.group.sum(
+            block.T @ (self._matrix @ fetched(self.group, self._nodes, block, self._columns))
+        )
+
     def __call__(self, block: Array) -> float:
         """The root of the sum of the columns' squared norms."""
         return math.sqrt(max(self.group.total(self.shares(block).sum()), 0.0))

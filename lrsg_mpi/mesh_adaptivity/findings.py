@@ -9,6 +9,7 @@ import numpy as np
 from lrsg_mpi.adaptivity.answer import Answer
 from lrsg_mpi.adaptivity.workbench import Workbench
 from lrsg_mpi.arrays import Array
+from lrsg_mpi.linalg.lowrank import LowRank
 from lrsg_mpi.mesh_adaptivity.comparison import Comparison, compared
 from lrsg_mpi.mesh_adaptivity.energy import EnergyNorm, energy_survey, stochastic_errors
 from lrsg_mpi.mesh_adaptivity.nodal_rows import fetched
@@ -18,6 +19,7 @@ from lrsg_mpi.results.error_model import Errors
 from lrsg_mpi.results.statistics import moments
 
 _NODAL_FACTOR = 2.0  # from the two meshes' difference at a node to the error there
+_MILD = 0.05  # two meshes that differ by less in energy leave no layer unresolved
 
 
 @dataclass(frozen=True)
@@ -67,6 +69,7 @@ def examine(
         norm = EnergyNorm(comparison.fine.setting, comparison.fine.bench.parts.nodes)
         survey = energy_survey(comparison, norm)
         energy = survey.readings[ENERGY].scale
+        is_mild = survey.readings[ENERGY].gross < _MILD * energy
         if bench.parts.outputs:
             noise = {name: own.mean + own.std for name, own in answer.error_model.quantities.items()}
             survey = quantity_survey(comparison, energy, noise)
@@ -78,7 +81,9 @@ def examine(
             gain = 0.0 if earlier_mean is None else norm((whole.y @ whole.z[0] - earlier_mean)[:, None])
         nodal = nodal_errors(comparison)
     estimates = {
-        name: earlier[name].then(name, reading, gain) if name in earlier else Estimate.first(name, reading)
+        name: earlier[name].then(name, reading, gain)
+        if name in earlier
+        else Estimate.first(name, reading, is_mild=is_mild)
         for name, reading in survey.readings.items()
     }
     return Findings(bench, answer, estimates, survey.indicators, nodal, others)
@@ -86,12 +91,15 @@ def examine(
 
 def nodal_errors(comparison: Comparison) -> Array:
     """Of the mean, of the standard deviation and of realisations, at the local coarse nodes. Collective."""
-    carried, fine = comparison.carried, comparison.fine
-    (old_mean, old_variance), (mean, variance) = (moments(x.y, x.z) for x in (carried, fine.whole))
-    changes = [
-        mean - old_mean,
-        np.sqrt(variance) - np.sqrt(old_variance),
-        np.linalg.norm(comparison.difference, axis=1),
-    ]
-    rows = _NODAL_FACTOR * np.abs(np.column_stack(changes))
-    return fetched(comparison.group, fine.bench.parts.nodes, rows, comparison.coarse.bench.parts.nodes)
+    rows = _NODAL_FACTOR * changes_at_nodes(comparison.carried, comparison.fine.whole)[0]
+    return fetched(
+        comparison.group, comparison.fine.bench.parts.nodes, rows, comparison.coarse.bench.parts.nodes
+    )
+
+
+def changes_at_nodes(old: LowRank, new: LowRank) -> tuple[Array, float]:
+    """Their sizes, in the columns of `ErrorModel.nodal`, and the largest local standard deviation."""
+    (old_mean, old_variance), (mean, variance) = (moments(x.y, x.z) for x in (old, new))
+    shift, squares = moments(np.hstack([new.y, -old.y]), np.hstack([new.z, old.z]))
+    changes = [mean - old_mean, np.sqrt(variance) - np.sqrt(old_variance), np.sqrt(shift**2 + squares)]
+    return np.abs(np.column_stack(changes)), math.sqrt(variance.max(initial=0))

@@ -21,6 +21,7 @@ from lrsg_mpi.mesh_adaptivity.marking import Refinement, refined_towards, replay
 from lrsg_mpi.mesh_adaptivity.nodal_rows import interpolated
 from lrsg_mpi.mesh_adaptivity.plan import FIRST_ACCURACY, Plan, planned
 from lrsg_mpi.mesh_adaptivity.refinable import RefinableProblem
+from lrsg_mpi.mesh_adaptivity.thinning import thinned
 from lrsg_mpi.mesh_adaptivity.verdict import concluded
 from lrsg_mpi.options import Options
 from lrsg_mpi.problems.problem import Problem
@@ -68,16 +69,19 @@ def adapt_mesh(
         except _AtLimit as reached:
             limit = str(reached)
             break
-        except InputError as failure:  # of memory, or of data that only a finer mesh meets
+        except (InputError, MemoryError) as error:  # of memory, or of data that only a finer mesh meets
+            if isinstance(error, MemoryError) and group.size > 1:  # the others do not know of it
+                raise
+            failure = str(error) if isinstance(error, InputError) else "The memory has run out."
             if found is not None:
-                limit = str(failure)
+                limit = failure
                 break
             if answer is None:
                 raise
             verdict = Verdict(Status.INACCURATE, f"The mesh's error cannot be estimated. {failure}")
             return step.bench, replace(answer, verdict=replace(verdict, warnings=answer.verdict.warnings))
     assert found is not None
-    return found.bench, concluded(found, options.accuracy, unbounded, limit)
+    return found.bench, concluded(thinned(found, options.accuracy), options.accuracy, unbounded, limit)
 
 
 class _AtLimit(Exception):

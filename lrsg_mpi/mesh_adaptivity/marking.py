@@ -71,12 +71,18 @@ def _local_passes(start: Refinement, indicators: Array, reduction: float, most_n
         transfer = transfer.then(step)
         marks.append(marked)
         old, volumes = volumes[step.parents], _volumes(step.grid)
-        is_singular = np.isin(_corners(step.grid), singular).any(axis=1)
-        powers = np.where(is_singular, 2 * _SINGULAR_POWER - 2, 2 * grid.order) / grid.dim
-        indicators = indicators[step.parents] * (volumes / old) ** (1 + powers)
+        indicators = indicators[step.parents] * _inherited(step, volumes / old, singular)
         if indicators.sum() <= aim or len(step.grid.points) >= _MOST_GROWTH * len(grid.points):
             break
     return Refinement(transfer, marks)
+
+
+def _inherited(step: Transfer, sizes: Array, singular: Array) -> Array:
+    """The share of its parent's indicator that each cell is expected to have, given that of its volume."""
+    grid, is_singular = step.grid, np.isin(_corners(step.grid), singular).any(axis=1)
+    near = np.bincount(step.parents, sizes * is_singular)[step.parents]  # the parent's part at such a corner
+    at_corner = sizes * np.maximum(near, sizes) ** ((2 * _SINGULAR_POWER - 2) / grid.dim)
+    return np.where(is_singular, at_corner, sizes ** (1 + 2 * grid.order / grid.dim))
 
 
 def replayed(grid: Grid, marks: list[Array]) -> Transfer | None:
@@ -118,4 +124,4 @@ def _singular_corners(grid: Grid, indicators: Array) -> Array:
     around = np.full(nodes, -np.inf)
     for shift in range(1, corners.shape[1]):
         np.maximum.at(around, corners, heights[np.roll(corners, shift, axis=1)])
-    return np.flatnonzero(heights > around + np.log(_PEAKED))
+    return np.flatnonzero(np.isfinite(around) & (heights > around + np.log(_PEAKED)))

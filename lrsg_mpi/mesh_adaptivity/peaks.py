@@ -1,44 +1,78 @@
-"""Where a maximum or a minimum lies, and what the coarse nodes miss of it."""
+"""Where a maximum or a minimum lies, and what the nodes miss of it. All here is collective."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from lrsg_mpi.arrays import Array
-from lrsg_mpi.mesh_adaptivity.comparison import Comparison
+from lrsg_mpi.fem.elements import ELEMENTS
+from lrsg_mpi.mesh_adaptivity.comparison import Comparison, Level
+from lrsg_mpi.mesh_adaptivity.nodal_rows import fetched
 from lrsg_mpi.problems.discretisation import ExtremeOutput
 from lrsg_mpi.results.sampled import fixed_rows
 from lrsg_mpi.results.surrogate import Surrogate
 
 _SAMPLES = 64
+_STEPS = np.arange(1, 8)[:, None, None] / 8  # between two nodes of a cell
 
 
 @dataclass(frozen=True)
 class Peak:
-    """Both have a value for each local node of the fine mesh."""
+    """The arrays have a value for each local node of the fine mesh."""
 
     chances: Array  # that the extreme lies there
-    gaps: Array  # the chance, times by how much the coarse mesh's extreme then differs
+    gaps: Array  # the chance, times by how much the coarse nodes then miss it
+    unseen: float  # the mean of what even the fine nodes miss
 
 
 def peak_of(comparison: Comparison, name: str) -> Peak:
-    """From a few realisations. Collective."""
-    group, chaos = comparison.group, comparison.fine.bench.chaos
-    assert chaos is not None
-    rows, heights, places = fixed_rows(chaos.variables)[:_SAMPLES], [], []
-    for level in (comparison.coarse, comparison.fine):
-        output = level.bench.parts.outputs[name]
-        assert isinstance(output, ExtremeOutput)
-        samples = group.broadcast(Surrogate(chaos).project(level.whole.z, rows)) * (
-            1 if output.largest else -1
-        )
-        chosen = np.flatnonzero(output.chosen)
-        y, own, places = level.whole.y[chosen], np.full(len(rows), -np.inf), [0] * len(rows)
-        for number, sample in enumerate(samples if len(chosen) else ()):
-            values = y @ sample
-            own[number], places[number] = values.max(), chosen[values.argmax()]
-        heights.append(np.array(group.allgather(own.tolist())))
-    is_here = heights[1].argmax(axis=0) == group.rank
-    gaps, size = np.abs(heights[1].max(axis=0) - heights[0].max(axis=0)), len(comparison.carried.y)
-    here = np.array(places)[is_here]
-    return Peak(np.bincount(here, None, size) / len(rows), np.bincount(here, gaps[is_here], size) / len(rows))
+    """From a few realisations."""
+    group, chaos, fine = comparison.group, comparison.fine.bench.chaos, comparison.fine
+    output, coarse_output = (level.bench.parts.outputs[name] for level in (fine, comparison.coarse))
+    assert (
+        chaos is not None and isinstance(output, ExtremeOutput) and isinstance(coarse_output, ExtremeOutput)
+    )
+
+    def samples_of(level: Level) -> Array:
+        samples = Surrogate(chaos).project(level.whole.z, fixed_rows(chaos.variables)[:_SAMPLES])
+        return group.broadcast(samples if output.largest else -samples)
+
+    samples = samples_of(fine)
+    lower, _ = _highest(comparison.coarse, coarse_output.chosen, samples_of(comparison.coarse))
+    heights, nodes = _highest(fine, output.chosen, samples)
+    here = nodes >= 0
+    unseen = _between_nodes(fine, output.chosen, nodes[here], samples[here], heights[here])
+    gaps, size = np.abs(heights - lower)[here] + unseen, len(output.chosen)
+    chances, gaps = (np.bincount(nodes[here], weights, size) / len(samples) for weights in (None, gaps))
+    return Peak(chances, gaps, group.total(unseen.sum()) / len(samples))
+
+
+def _highest(level: Level, chosen: Array, samples: Array) -> tuple[Array, Array]:
+    """Each sample's highest value, and its local node, or -1 where another process has that."""
+    group, candidates = level.bench.group, np.flatnonzero(chosen)
+    y, own, nodes = level.whole.y[candidates], np.full(len(samples), -1e300), np.full(len(samples), -1)
+    for number, sample in enumerate(samples if len(candidates) else ()):
+        values = y @ sample
+        own[number], nodes[number] = values.max(), candidates[values.argmax()]
+    heights = np.array(group.allgather(own.tolist()))
+    return heights.max(axis=0), np.where(heights.argmax(axis=0) == group.rank, nodes, -1)
+
+
+def _between_nodes(level: Level, chosen: Array, nodes: Array, samples: Array, heights: Array) -> Array:
+    """By how much each sample rises over its height in the second-order cells around its node."""
+    space, owned, rises = level.setting.space, level.bench.parts.nodes, np.zeros(len(nodes))
+    if ELEMENTS[next(iter(space.cells))].order == 1:
+        return rises
+    near, _ = space.around(np.isin(space.nodes, owned[nodes]))
+    rows = fetched(level.bench.group, owned, np.column_stack([chosen, level.whole.y]), near.nodes)
+    for name, block in near.cells.items():
+        element = ELEMENTS[name]
+        first, second = np.triu_indices(element.size, 1)
+        places = _STEPS * element.nodes[first] + (1 - _STEPS) * element.nodes[second]
+        shapes = element.shape_functions(places.reshape(-1, element.dim))[0]
+        for number, node in enumerate(owned[nodes]):
+            cells = rows[block[(near.nodes[block] == node).any(axis=1)]]
+            counts = (cells[:, :, 0] == 0) @ (np.abs(shapes.T) > 1e-12) == 0  # within the region or boundary
+            values = (cells[:, :, 1:] @ samples[number] - heights[number]) @ shapes.T
+            rises[number] = max(rises[number], values[counts].max(initial=0))
+    return rises

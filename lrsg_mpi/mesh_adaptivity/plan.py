@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 from lrsg_mpi.mesh_adaptivity.findings import Findings
 
-# The share of the error that the basis, the rank and the modes get, for quantities and in energy. It is
-# small, since their errors fall much faster with the work than the mesh's.
-_FOR_SOLVE = {False: 0.25, True: 0.5}
+# The share of the error that the basis, the rank and the modes get. Theirs falls faster than the mesh's.
+_FOR_SOLVE = 0.25
+_FOR_SLOW_SOLVE = 0.5  # in energy, where squares add, and where a field's modes converge slowly too
 FIRST_ACCURACY = 0.03  # of the solve on the first mesh, whose error is not known yet
 _TIGHTEST = 1e-9
 _MOST_TIGHTENING = 30  # of the solve's accuracy, in one step
@@ -58,6 +58,10 @@ def planned(found: Findings, accuracy: float, unbounded: Collection[str]) -> Pla
     )
 
 
+def _share(found: Findings) -> float:
+    return _FOR_SLOW_SOLVE if found.is_energy or found.field else _FOR_SOLVE
+
+
 def _solve_is_stuck(found: Findings) -> bool:
     """Whether it missed what it was asked for, so that asking for more is of no use."""
     asked, errors = found.bench.goal.aim, found.answer.errors
@@ -67,14 +71,14 @@ def _solve_is_stuck(found: Findings) -> bool:
 
 def _room_for_mesh(found: Findings, accuracy: float, *, is_stuck: bool) -> float:
     """What the solve leaves of the accuracy. If that is nothing, as much as is of any use."""
-    share, power, others = _FOR_SOLVE[found.is_energy], 1 + found.is_energy, found.others.total or 0.0
+    share, power, others = _share(found), 1 + found.is_energy, found.others.total or 0.0
     rest = others if is_stuck else min(others, share * accuracy)
     return max(accuracy**power - rest**power, (share * max(accuracy, rest)) ** power) ** (1 / power)
 
 
 def _solve_accuracy(found: Findings, error: float) -> float:
     """What to ask of the solve, which measures statistics, for its share of this `error`."""
-    asked, wanted, errors = found.bench.goal.aim, _FOR_SOLVE[found.is_energy] * error, found.answer.errors
+    asked, wanted, errors = found.bench.goal.aim, _share(found) * error, found.answer.errors
     if found.is_energy:
         excess, reached = (found.others.total or 0.0) / wanted, (errors.solver or 0.0) + (errors.chaos or 0.0)
         wanted = min(asked, 2 * reached) * (_UNDERSHOOT / excess) ** _ENERGY_POWER if excess > 1 else asked

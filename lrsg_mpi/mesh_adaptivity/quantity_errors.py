@@ -38,6 +38,7 @@ class _Causes:
     cells: Array  # on rank 0
     gross: Array  # the two sums over all cells
     variation: float  # of such a quantity over the domain
+    unseen: float  # by both meshes
 
 
 def quantity_survey(comparison: Comparison, energy: float, noise: Mapping[str, float]) -> Survey:
@@ -55,7 +56,8 @@ def quantity_survey(comparison: Comparison, energy: float, noise: Mapping[str, f
         if isinstance(output, FormulaOutput):
             slopes = _slopes(output, readings, parts.variables)
             gross = np.full(2, sum(slope * readings[other].gross for other, slope in slopes.items()))
-            doubts = np.abs(finer - values)
+            unseen = sum(slope * causes[other].unseen for other, slope in slopes.items() if other in causes)
+            doubts = np.abs(finer - values) + unseen
             least = _CANCELLATION * sum(slope * readings[other].scale for other, slope in slopes.items())
             scale = max(finer[1], least, ROUNDING_FLOOR * size)
             indicators[name] = sum(
@@ -63,7 +65,7 @@ def quantity_survey(comparison: Comparison, energy: float, noise: Mapping[str, f
             )
         else:
             gross, variation = causes[name].gross, causes[name].variation
-            doubts = np.maximum(np.abs(finer - values), _UNCANCELLED * gross)
+            doubts = np.maximum(np.abs(finer - values), _UNCANCELLED * gross) + causes[name].unseen
             scale = spread_scale(max(finer[1], values[1] / 2), variation, size)
         unsure = max(noise.get(name, 0.0), _NO_SPREAD * scale, NOISE * size)
         numbers = [values, finer - values, doubts, max(*gross, *doubts), unsure, max(scale, 1e-150)]
@@ -140,7 +142,12 @@ def _causes(comparison: Comparison, quantities: Mapping[str, Quantity], energy: 
                 cells = _weighted_residuals(comparison, nodal[:, 0], nodal[:, 1:3], nodal[:, 3:])
         if name in terms:  # all that flows through the domain
             variation = max(energy**2 / (extent or np.inf), abs(quantities[name].mean()))
-        found[name] = _Causes(cells.sum(axis=1), group.sum(cells.sum(axis=0)), variation)
+        found[name] = _Causes(
+            cells.sum(axis=1),
+            group.sum(cells.sum(axis=0)),
+            variation,
+            peaks[name].unseen if name in peaks else 0.0,
+        )
     return found
 
 

@@ -9,6 +9,7 @@ ENERGY = ""  # the name of the target where there is no quantity
 # The error over the difference of the two meshes. In a smooth problem of first order it is 4/3 for a
 # quantity and 1.15 in energy; at the tip of a slit, 2 and 1.41. A worse value shows from mesh to mesh.
 _LEAST_FACTOR = {False: 2.0, True: 1.2}
+_UNPROVEN = 1.5
 _MOST_FACTOR = 16.0
 _CONTRACTION = 0.7  # of the local errors' sum, which shows that refinement has reached their cause
 _LEAST_STEP = 0.3  # of the difference: if it falls by less, the values' change is too noisy to divide by that
@@ -35,9 +36,10 @@ class Estimate:
     highest_gross: float  # on any mesh so far
 
     @classmethod
-    def first(cls, name: str, reading: Reading) -> "Estimate":
-        """From one mesh alone."""
-        return cls(reading, _LEAST_FACTOR[name == ENERGY], reading.gross)
+    def first(cls, name: str, reading: Reading, *, is_mild: bool = False) -> "Estimate":
+        """From one mesh alone. If that `is_mild`, a larger factor spares the proof that refinement helps."""
+        factor = _LEAST_FACTOR[name == ENERGY] * (_UNPROVEN if is_mild else 1)
+        return cls(reading, factor, reading.gross / (_CONTRACTION / 2 if is_mild else 1))
 
     def then(self, name: str, reading: Reading, energy_gain: float) -> "Estimate":
         """On the next mesh. An error that is a fixed multiple of the difference falls with it.
