@@ -7,6 +7,7 @@ import math
 
 import numpy as np
 from scipy.integrate import quad
+from scipy.spatial import Delaunay
 
 from lrsg_mpi import (
     Average,
@@ -180,4 +181,62 @@ def slit(order=1):
     return problem, {
         "flux": moments(lambda s: s, (0.9, 1.1)),
         "along": moments(lambda s: 2 * s / 3, (0.9, 1.1)),
+    }
+
+
+def checkerboard(order=1, contrast=25.0):
+    """Kellogg's cross point, where the solution goes as r^0.25: halving the cells gains little."""
+    power = 4 / math.pi * math.atan(contrast**-0.5)
+
+    def exact(x, y):  # odd about one diagonal, and even about the other
+        angle = np.arccos(np.clip((x + y) / np.maximum(np.hypot(x, y) * math.sqrt(2), 1e-300), -1, 1))
+        folded, edge = np.minimum(angle, np.pi - angle), power * math.pi / 4
+        shape = np.where(
+            folded < np.pi / 4, np.cos(power * folded), np.sin(power * (np.pi / 2 - folded)) / math.tan(edge)
+        )
+        return np.sign(np.pi / 2 - angle) * np.hypot(x, y) ** power * shape
+
+    problem = PDEProblem(
+        Mesh.box([(-1, 1), (-1, 1)], 4, "triangle").with_order(order),
+        diffusion=f"1 + {contrast - 1} * (x * y > 0)",
+        variables={"s": Uniform(0, 2)},
+        boundary={"all": Dirichlet(exact)},
+        quantities=[PointValue("u", (0.5, 0.25)), Derived("scaled", "s * u")],
+    )
+    return problem, {"scaled": moments(lambda s: s * exact(0.5, 0.25), (0, 2))}
+
+
+def random_problem(seed):
+    """`wave / k + s * layer` with a wind and a reaction, on a few irregular triangles of either order."""
+    draw = np.random.default_rng(seed)
+    a, b, phase = draw.uniform([1, 1, 0], [9, 9, 6]).round(2)
+    rate, wind, reaction = (
+        10 ** draw.uniform([0, 0, 0], [2.3, 2, 3]) * [1, *draw.integers(2, size=2)]
+    ).round(1)
+    point, spread = draw.uniform(0, 1, 2) ** [3, 1], draw.uniform(0.1, 0.6)
+    points = Mesh.box(SQUARE, 4).points.copy()
+    points += draw.uniform(-0.08, 0.08, points.shape) * (points % 1 > 0)
+    sides = {"left": lambda x, y: x == 0, "top": lambda x, y: y == 1}
+    wave, layer = f"sin({a}*x + {phase}) * cos({b}*y)", f"exp(-{rate}*x)"
+    slope = f"{a} * cos({a}*x + {phase}) * cos({b}*y) / k - {rate} * s * {layer}"
+    u = f"{wave} / k + s * {layer}"
+    quantities = [PointValue("point", point), Outflow("outflow", "left"), Average("average", "all")]
+    problem = PDEProblem(
+        Mesh(points, Delaunay(points).simplices, boundaries=sides).with_order(int(draw.integers(1, 3))),
+        diffusion="k",
+        wind=[-wind, 0] if wind else None,
+        reaction=reaction,
+        source=f"{a * a + b * b} * {wave} - k * s * {rate**2} * {layer} - {wind} * ({slope}) + {reaction} * ({u})",
+        variables={"k": Uniform(1 - spread, 1 + spread), "s": Uniform(0.5, 1.5)},
+        boundary={"all": Dirichlet(u)},
+        quantities=[quantities[seed % 3]],
+    )
+    (x, y), across = point, math.sin(b) / b
+    exact = [
+        lambda k, s: math.sin(a * x + phase) * math.cos(b * y) / k + s * math.exp(-rate * x),
+        lambda k, s: a * math.cos(phase) * across - k * s * rate,
+        lambda k, s: (math.cos(phase) - math.cos(a + phase)) / a * across / k - s * math.expm1(-rate) / rate,
+    ]
+    return problem, {
+        quantities[seed % 3].name: moments(exact[seed % 3], (1 - spread, 1 + spread), (0.5, 1.5))
     }

@@ -54,7 +54,9 @@ def scaled_square(mesh, **more):
     return PDEProblem(mesh, diffusion="k", source=1, variables={"k": Uniform(1, 2)}, boundary=WALLS, **more)
 
 
-def energy_error(solution, exact=TORSION * math.sqrt(math.log(2))):
+def energy_error(solution):
+    """Of `scaled_square` on the unit square."""
+    exact = TORSION * math.sqrt(math.log(2))
     return math.sqrt(1 - (solution.as_dict()["energy"] / exact) ** 2)
 
 
@@ -161,7 +163,7 @@ def test_the_command_ends_at_its_limit_with_a_usable_result(tmp_path, capsys):
     summary = json.loads(capsys.readouterr().out)
     assert summary["status"] == "inaccurate" and "max-nodes" in summary["reason"]
     assert 25 < summary["n_x"] <= 150 and summary["errors"]["mesh"] > summary["accuracy"] == 0.01
-    assert main(["export", out, str(tmp_path / "out.vtu")]) == 0
+    assert main(["export", out, str(tmp_path / "out.vtu")]) == 3 and (tmp_path / "out.vtu").exists()
     assert verify(out, samples=0).mesh_errors.energy == pytest.approx(summary["errors"]["mesh"], rel=0.3)
 
 

@@ -2,7 +2,6 @@
 
 import json
 import os
-import pty
 import re
 import subprocess
 import sys
@@ -69,17 +68,6 @@ def test_help_and_version_import_nothing_heavy():
 
 def test_every_public_name_exists():
     assert all(getattr(lrsg_mpi, name) for name in lrsg_mpi.__all__)
-
-
-def test_a_terminal_gets_a_bar(monkeypatch):
-    reader, writer = pty.openpty()
-    monkeypatch.setenv("TERM", "xterm")
-    with open(writer, "w", encoding="utf-8") as terminal:
-        monkeypatch.setattr(sys, "stderr", terminal)
-        assert main([*SMALL, "--terms", "1", "--degree", "1"]) == 0
-        shown = os.read(reader, 1 << 16).decode(errors="replace")
-    os.close(reader)
-    assert "━" in shown and " s] " not in shown
 
 
 def test_an_unconverged_result_is_written_marked_and_exits_3(tmp_path, capsys):

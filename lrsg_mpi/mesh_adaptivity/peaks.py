@@ -28,17 +28,12 @@ class Peak:
 def peak_of(comparison: Comparison, name: str) -> Peak:
     """From a few realisations."""
     group, chaos, fine = comparison.group, comparison.fine.bench.chaos, comparison.fine
-    output, coarse_output = (level.bench.parts.outputs[name] for level in (fine, comparison.coarse))
-    assert (
-        chaos is not None and isinstance(output, ExtremeOutput) and isinstance(coarse_output, ExtremeOutput)
-    )
-
-    def samples_of(level: Level) -> Array:
-        samples = Surrogate(chaos).project(level.whole.z, fixed_rows(chaos.variables)[:_SAMPLES])
-        return group.broadcast(samples if output.largest else -samples)
-
-    samples = samples_of(fine)
-    lower, _ = _highest(comparison.coarse, coarse_output.chosen, samples_of(comparison.coarse))
+    output = fine.bench.parts.outputs[name]
+    assert chaos is not None and isinstance(output, ExtremeOutput)
+    samples = Surrogate(chaos).project(fine.whole.z, fixed_rows(chaos.variables)[:_SAMPLES])
+    samples = group.broadcast(samples if output.largest else -samples)
+    is_coarse = fine.bench.parts.nodes < comparison.coarse.bench.parts.n_x
+    lower, _ = _highest(fine, output.chosen & is_coarse, samples)
     heights, nodes = _highest(fine, output.chosen, samples)
     here = nodes >= 0
     unseen = _between_nodes(fine, output.chosen, nodes[here], samples[here], heights[here])

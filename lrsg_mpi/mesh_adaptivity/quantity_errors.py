@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lrsg_mpi.arrays import Array
+from lrsg_mpi.fem.space import Patch
 from lrsg_mpi.linalg.lowrank import LowRank
 from lrsg_mpi.linalg.tensor import residual_tensor
 from lrsg_mpi.mesh_adaptivity.adjoints import adjoint_solutions
@@ -58,7 +59,7 @@ def quantity_survey(comparison: Comparison, energy: float, noise: Mapping[str, f
             gross = np.full(2, sum(slope * readings[other].gross for other, slope in slopes.items()))
             unseen = sum(slope * causes[other].unseen for other, slope in slopes.items() if other in causes)
             doubts = np.abs(finer - values) + unseen
-            least = _CANCELLATION * sum(slope * readings[other].scale for other, slope in slopes.items())
+            least = sum(slope * _least_scale(readings[other]) for other, slope in slopes.items())
             scale = max(finer[1], least, ROUNDING_FLOOR * size)
             indicators[name] = sum(
                 (slope * indicators[other] for other, slope in slopes.items()), np.zeros(1)
@@ -77,6 +78,13 @@ def spread_scale(std: float, variation: float, size: float) -> float:
     """What the mesh's errors are relative to: the standard deviation, or a floor where there is none."""
     has_spread = std > max(_NO_SPREAD * variation, NOISE * size)
     return max(std if has_spread else max(_FLOOR * variation, ROUNDING_FLOOR * size), 1e-150)
+
+
+def _least_scale(operand: Reading) -> float:
+    """An operand's part in a formula's floor. One that has a floor itself passes it on."""
+    return (
+        operand.scale if operand.values[1] < _CANCELLATION * operand.scale else _CANCELLATION * operand.scale
+    )
 
 
 def _quantities(level: Level) -> dict[str, Quantity]:
@@ -111,44 +119,46 @@ def _causes(comparison: Comparison, quantities: Mapping[str, Quantity], energy: 
     if not weights:
         return {}
     adjoints = adjoint_solutions(bench, np.column_stack([*weights.values()])[: parts.rows])
-    residual = residual_tensor(bench.operator, LowRank(carried.y[: parts.rows], carried.z))
-    mean, difference = carried.y @ carried.z[0], comparison.difference
+    mean = carried.y @ carried.z[0]
     extent = sum(group.max(side.max(initial=-np.inf)) for side in (mean, -mean))
-    terms = {term.output: term for term in comparison.fine.setting.terms if term.form == Form.OUTFLOW}
-    points = {term.output for term in comparison.fine.setting.terms if term.form == Form.POINT_LOAD}
-
+    outflows = {term.output for term in comparison.fine.setting.terms if term.form == Form.OUTFLOW}
     found = {}
     for (name, own), adjoint in zip(weights.items(), adjoints.T, strict=True):
-        directions = carried.z.T @ _directions(quantities[name])
-        nodal = np.zeros((len(own), 5))
-        nodal[: parts.rows, 0], nodal[: parts.rows, 1:3] = (
-            adjoint,
-            residual.times(carried.z @ directions)[: parts.rows],
-        )
-        if name in peaks:
-            nodal[:, 3:] = peaks[name].gaps[:, None]
-        elif name in points:  # a layer may lie between the point and the nearest nodes
-            nodal[:, 3:] = (
-                np.abs(difference @ directions) * (own != 0)[:, None] / group.total(np.count_nonzero(own))
-            )
-        nodal = on_root(group, parts.nodes, nodal, parts.n_x)
-        cells, variation = np.zeros((0, 2)), extent * group.total(np.abs(own).sum())
-        with group.together():
-            if group.is_root:
-                if name in terms:
-                    _lift(
-                        comparison, nodal[:, 0], terms[name].patches[0].nodes, terms[name].patches[0].weights
-                    )
-                cells = _weighted_residuals(comparison, nodal[:, 0], nodal[:, 1:3], nodal[:, 3:])
-        if name in terms:  # all that flows through the domain
+        cells = _cell_errors(comparison, quantities[name], adjoint, peaks.get(name))
+        variation = extent * group.total(np.abs(own).sum())
+        if name in outflows:  # all that flows through the domain
             variation = max(energy**2 / (extent or np.inf), abs(quantities[name].mean()))
-        found[name] = _Causes(
-            cells.sum(axis=1),
-            group.sum(cells.sum(axis=0)),
-            variation,
-            peaks[name].unseen if name in peaks else 0.0,
-        )
+        unseen = peaks[name].unseen if name in peaks else 0.0
+        found[name] = _Causes(cells.sum(axis=1), group.sum(cells.sum(axis=0)), variation, unseen)
     return found
+
+
+def _cell_errors(comparison: Comparison, quantity: Quantity, adjoint: Array, peak: Peak | None) -> Array:
+    """(coarse cells, 2) on rank 0: what each adds to the errors of the mean and the standard deviation."""
+    group, bench, carried = comparison.group, comparison.fine.bench, comparison.carried
+    parts, directions = bench.parts, carried.z.T @ _directions(quantity)
+    residual = residual_tensor(bench.operator, LowRank(carried.y[: parts.rows], carried.z))
+    residuals = on_root(
+        group, parts.row_nodes, residual.times(carried.z @ directions)[: parts.rows], parts.n_x
+    )
+    adjoint = on_root(group, parts.row_nodes, adjoint, parts.n_x)
+    own = {term.form: term for term in comparison.fine.setting.terms if term.output == quantity.name}
+    local = np.zeros((len(parts.nodes), 2))  # errors that no residual shows
+    if peak is not None:
+        local += peak.gaps[:, None]
+    elif Form.POINT_LOAD in own:
+        local = comparison.difference @ directions
+    local, cells = on_root(group, parts.nodes, local, parts.n_x), np.zeros((0, 2))
+    with group.together():
+        if group.is_root:
+            if Form.OUTFLOW in own:
+                adjoint += _lifting(comparison, adjoint, own[Form.OUTFLOW].patches[0])
+            if Form.POINT_LOAD in own:  # a layer may lie between the point and the nodes around it
+                patch = own[Form.POINT_LOAD].patches[0]
+                around = patch.nodes[np.abs(patch.shape_values) > 1e-9]
+                local = np.abs(_surplus(comparison, local)) * np.bincount(around, None, parts.n_x)[:, None]
+            cells = _weighted_residuals(comparison, adjoint, residuals, local)
+    return cells
 
 
 def _directions(quantity: Quantity) -> Array:
@@ -166,14 +176,14 @@ def _surplus(comparison: Comparison, values: Array) -> Array:
     return values - interpolation @ values[: interpolation.shape[1]]
 
 
-def _lift(comparison: Comparison, adjoint: Array, wall: Array, shares: Array) -> None:
-    """An outflow's adjoint goes on smoothly to its shares at the wall's fixed nodes."""
+def _lifting(comparison: Comparison, adjoint: Array, shares: Patch) -> Array:
+    """An outflow's adjoint at the fixed nodes: it goes on smoothly to the wall's shares."""
     lifting = np.zeros(len(adjoint))
-    lifting[wall] = shares
+    lifting[shares.nodes] = shares.weights
     if comparison.fine.problem.model.is_lognormal:  # there it is of the size of the field's exponential
         step = _surplus(comparison, lifting)
         lifting *= -(step @ _surplus(comparison, adjoint)) / (step @ step or 1.0)
-    adjoint += lifting
+    return lifting
 
 
 def _weighted_residuals(comparison: Comparison, adjoint: Array, residuals: Array, others: Array) -> Array:
@@ -183,7 +193,6 @@ def _weighted_residuals(comparison: Comparison, adjoint: Array, residuals: Array
     shares = np.abs(residuals * _surplus(comparison, adjoint)[:, None]) + others
     # Quadrature, boundary data and streamline diffusion leave a residual for the coarse test functions too.
     coarse = interpolation.shape[1]
-    is_free = np.zeros(coarse, dtype=bool)
-    is_free[residuals[:coarse].any(axis=1)] = True
+    is_free = residuals[:coarse].any(axis=1)
     shares[:coarse] += np.abs((interpolation.T @ residuals) * (adjoint[:coarse] * is_free)[:, None])
     return np.column_stack([comparison.by_coarse_cell(column) for column in shares.T])
