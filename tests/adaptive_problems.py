@@ -220,13 +220,14 @@ def random_problem(seed):
     wave, layer = f"sin({a}*x + {phase}) * cos({b}*y)", f"exp(-{rate}*x)"
     slope = f"{a} * cos({a}*x + {phase}) * cos({b}*y) / k - {rate} * s * {layer}"
     u = f"{wave} / k + s * {layer}"
+    diffused = f"{a * a + b * b} * {wave} - k * s * {rate**2} * {layer}"
     quantities = [PointValue("point", point), Outflow("outflow", "left"), Average("average", "all")]
     problem = PDEProblem(
         Mesh(points, Delaunay(points).simplices, boundaries=sides).with_order(int(draw.integers(1, 3))),
         diffusion="k",
         wind=[-wind, 0] if wind else None,
         reaction=reaction,
-        source=f"{a * a + b * b} * {wave} - k * s * {rate**2} * {layer} - {wind} * ({slope}) + {reaction} * ({u})",
+        source=f"{diffused} - {wind} * ({slope}) + {reaction} * ({u})",
         variables={"k": Uniform(1 - spread, 1 + spread), "s": Uniform(0.5, 1.5)},
         boundary={"all": Dirichlet(u)},
         quantities=[quantities[seed % 3]],

@@ -1,16 +1,19 @@
 import json
 import math
 import signal
+from functools import partial
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
 from adaptive_problems import (
     SQUARE,
+    checkerboard,
     corner,
     heated_wall,
     misses,
     moments,
+    random_problem,
     reaction_layer,
     slit,
     well,
@@ -67,6 +70,11 @@ def energy_error(solution):
         pytest.param(slit, 5e-2, id="slit"),
         pytest.param(lambda: heated_wall(2, "quad"), 2e-2, id="peak between second-order nodes"),
         pytest.param(lambda: wind_layer(1, 1e-3, ["inside"]), 5e-2, id="point in a hidden layer"),
+        *(
+            pytest.param(partial(random_problem, seed), 0.1, id=f"random {seed}", marks=[slow] * (seed > 2))
+            for seed in range(24)
+        ),
+        pytest.param(checkerboard, 5e-2, id="checkerboard", marks=slow),
         pytest.param(well, 1e-2, id="beside a well", marks=slow),
         pytest.param(lambda: wind_layer(2), 1e-2, id="wind", marks=slow),
         pytest.param(reaction_layer, 5e-2, id="reaction", marks=slow),
