@@ -63,6 +63,7 @@ def assembled(k=None, **arguments):
         ({"mesh": Mesh.box(CUBE, 3), "reaction": "(x > 0.4) * (x < 0.41)"}, "reaction: no cell lies wholly"),
         ({"mesh": PLATE, "coefficient": {"11": "1 + (x > 0.99)", "12": 1}}, "'x > 0.99' holds"),
         ({"boundary": {"top": Convection("1 + 1e5 * (abs(x - 0.52) < 1e-4)")}}, "convection: no cell"),
+        ({"boundary": {"top": Convection(1, "abs(x - 0.52) < 1e-4")}}, "ambient: no cell"),
         ({"coefficient": "1 + (0.3 <= x <= 0.4) + (x >= 0) + (y > 1) + (z > 0)"}, None),
         ({"boundary": {"top": Convection("1 + (0.3 <= x <= 0.4) + (y < 1)")}}, None),
         ({"boundary": {"a": Dirichlet(where="y == 0 and 0.2 <= x <= 0.35")}}, "whole facets only.* 6.%"),

@@ -36,6 +36,20 @@ def test_the_total_is_right_and_is_reported(mesh, source, total):
     assert f"add up to {found:.5g}." in parts.notes[-1]
 
 
+@pytest.mark.parametrize(
+    ("mesh", "source", "total"),
+    [
+        (Mesh.box(SQUARE, 32), "(abs(x - 0.51) < 1e-3) / 2e-3", 1),
+        (Mesh.box(CUBE, 8), "(hypot(x - 0.4, y - 0.4) < 4e-3) / (pi * 4e-3**2)", 1),
+        (Mesh.box(CUBE, 8), "1 + (abs(z - 0.4) < 2e-3) / 4e-3", 2),
+        (Mesh.box(SQUARE, [4, 2000]), "10 + (abs(x - 0.085) < 0.03) / 0.06", 11),
+    ],
+)
+def test_lines_and_sheets_along_the_grid_do_not_add_up_their_errors(mesh, source, total):
+    found, parts = total_load(mesh, source=source)
+    assert found == pytest.approx(total, abs=1e-2) and not parts.warnings
+
+
 def test_a_small_well_is_a_point_source():
     def drop(**well):
         walls = {"left": Dirichlet(0), "right": Dirichlet(0)}

@@ -21,6 +21,8 @@ _COLLAPSED = {
     "pyramid": [0, 1, 2, 3, 4, 4, 4, 4],
 }
 _INSET = 1e-7  # of the corners, so that a jump along a piece's side does not cut it
+_LATTICES = {1: (8, [1]), 2: (13, [1, 8]), 3: (14, [1, 3, 5])}  # points and generator
+_IRRATIONAL = np.sqrt([[2, 3, 5], [7, 11, 13], [17, 19, 23]])
 
 
 @cache
@@ -73,14 +75,31 @@ class Pieces:
 
     def rule(self, points: Array, nodes: Array) -> tuple[Array, Array, Array]:
         """Coordinates, weights and shape values at `places`. `nodes` has a row for each of all cells."""
-        element, places = self.element, self.places
-        cube, shape = ELEMENTS[_CUBES[element.dim]], places.shape[:2]
-        corners = _corners(element)
+        return self._mapped(points, nodes, self.places, _rule(self.element.dim)[1])
+
+    def shifted_rule(self, points: Array, nodes: Array, positions: Array) -> tuple[Array, Array, Array]:
+        """Likewise on a lattice that each piece shifts by its `positions`, its centre over its width.
+
+        A jump along a row of pieces then errs differently in each, so that the errors cancel.
+        """
+        dim = self.element.dim
+        count, generator = _LATTICES[dim]
+        shifts = positions @ _IRRATIONAL[: positions.shape[1], :dim]
+        inner = (np.outer(np.arange(count), generator) / count + shifts[:, None]) % 1
+        places = self.origins[:, None] + self.side * inner.clip(_INSET, 1 - _INSET)
+        return self._mapped(points, nodes, places, np.full(count, 1 / count))
+
+    def _mapped(
+        self, points: Array, nodes: Array, places: Array, shares: Array
+    ) -> tuple[Array, Array, Array]:
+        element, shape = self.element, places.shape[:2]
+        cube, corners = ELEMENTS[_CUBES[element.dim]], _corners(element)
         blend, slopes = cube.shape_functions(places.reshape(-1, element.dim))
         values, gradients = element.shape_functions(blend @ corners)
-        values = values.reshape(*shape, -1)
-        own = points[nodes[self.cells]]
-        offsets = (own - own[:, :1]).swapaxes(1, 2)[:, None]
-        tangents = offsets @ (gradients @ (corners.T @ slopes)).reshape(*values.shape, element.dim)
-        sizes = np.sqrt(np.abs(np.linalg.det(tangents.swapaxes(2, 3) @ tangents)))
-        return values @ own, sizes * _rule(element.dim)[1] * self.side**element.dim, values
+        values, own = values.reshape(*shape, -1), points[nodes[self.cells]]
+        used = np.count_nonzero(shares)  # the places with a weight come first
+        slopes, gradients = (part.reshape(*shape, -1, element.dim)[:, :used] for part in (slopes, gradients))
+        tangents = (own - own[:, :1]).swapaxes(1, 2)[:, None] @ gradients @ (corners.T @ slopes)
+        weights = np.zeros(shape)
+        weights[:, :used] = np.sqrt(np.abs(np.linalg.det(tangents.swapaxes(2, 3) @ tangents)))
+        return values @ own, weights * shares * self.side**element.dim, values

@@ -72,6 +72,9 @@ class Dirichlet:
     Args:
         value: A field value, in the units of u.
         where: Defines the part, as in `Boundary`. Without it, the mesh must have the part's name.
+
+    Example:
+        `boundary={"inlet": Dirichlet("air + 20", where="x < 1e-9")}`
     """
 
     value: FieldValue = 0.0
@@ -85,6 +88,9 @@ class Flux:
     Args:
         value: A field value: the flow per area, positive into the domain.
         where: Defines the part, as in `Boundary`.
+
+    Example:
+        `boundary={"heater": Flux("power / 4e-4")}`, in W/m2
     """
 
     value: FieldValue
@@ -140,6 +146,9 @@ class Integral(Named):
         name: Its key in `Solution.quantities`.
         weight: A field value.
         unit: A label for reports and plots.
+
+    Example:
+        `Integral("stored", {"sand": 0.25}, unit="m3")`
     """
 
     weight: FieldValue = 1.0
@@ -149,10 +158,15 @@ class Integral(Named):
 class Outflow(Named):
     """The total of `-a du/dn` over a boundary, with n outward. What a wind carries is not included.
 
+    It is taken from the residual of the equations, so the outflows of all boundaries balance the sources.
+
     Args:
         name: Its key in `Solution.quantities`.
         boundary: A boundary's name, or "all".
         unit: A label for reports and plots.
+
+    Example:
+        `Outflow("loss", "fins", unit="W")`; in 2D it is per unit of thickness.
     """
 
     boundary: str

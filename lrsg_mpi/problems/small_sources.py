@@ -1,7 +1,9 @@
 """Adaptive quadrature for sources, fluxes and weights with features that are smaller than a cell.
 
 A piece of a cell is halved while its function's range, times its size, could hide a share of the total. The
-range of an expression is bounded rigorously. That of a Python function is only sampled.
+range of an expression is bounded rigorously. That of a Python function is only sampled. Gauss points
+would err alike in all the pieces along a jump, so those take shifted lattices. Their errors then add up like
+random ones, to a standard deviation of at most sqrt(HIDDEN / points) of the total.
 """
 
 from collections.abc import Sequence
@@ -21,9 +23,11 @@ from lrsg_mpi.problems.field_values import Field
 HIDDEN = 4e-4  # the share of the integral of |f| that one piece may hide
 # The Gauss points' values are kept unless they miss one of these shares: in a cell, or in all together.
 _MISSED_IN_ONE, _MISSED_IN_ALL = 2e-3, 1e-2
-_JUMP_ERROR = 0.25  # the share of a jump, times its piece's size, that two Gauss points can miss
+_JUMP_ERROR = 0.25  # the share of a jump, times its piece's size, that the lattice can miss
+_UNSEEN_IN_ALL = 0.1  # the share that cells may hide together where their probes see no jump
 _MOST_PIECES = 200_000  # of one size, which take about a second
 _MOST_HALVINGS = 36
+_JUMP, _UNSEEN = 0.8, 0.25  # a rough piece: the share of its samples' range in one gap, or theirs of its own
 
 
 @dataclass
@@ -44,15 +48,25 @@ def resolve(group: Group, field: Field, points: Array, blocks: Sequence[Cells]) 
 
     Returns whether any value changed, and warnings.
     """
-    total = group.total(sum(np.abs(b.weights * b.values)[b.counted].sum() for b in blocks))
-    searches = [_Search(field, points, block) for block in blocks]
-    for halvings in range(_MOST_HALVINGS + 1):
-        with group.together():
-            found = sum(search.step(HIDDEN * total) for search in searches)
-        total, pieces, doubt = group.sum(np.zeros(3) + found)
-        # A second step sees the cells that too high a first total has passed over.
-        if (halvings and not pieces) or pieces > _MOST_PIECES:
-            break
+    first = group.total(sum(np.abs(b.weights * b.values)[b.counted].sum() for b in blocks))
+
+    def searched(ceiling: float) -> tuple[list[_Search], Array]:
+        searches, found = [_Search(field, points, block) for block in blocks], np.array([first, 0, 0])
+        # A thin sheet can lie between the probes of many cells, none of which hides much by itself.
+        unseen = group.total(sum(s.hidden[s.is_unseen & s.block.counted].sum() for s in searches))
+        for halvings in range(_MOST_HALVINGS + 1):
+            size = min(found[0], ceiling)
+            with group.together():
+                own = sum(s.step(HIDDEN * size, all_unseen=unseen > _UNSEEN_IN_ALL * size) for s in searches)
+            found = group.sum(np.zeros(3) + own)
+            # A second step sees the cells that too high a first total has passed over.
+            if (halvings and not found[1]) or found[1] > _MOST_PIECES:
+                break
+        return searches, found
+
+    searches, (total, pieces, doubt) = searched(np.inf)
+    if group.max(max((search.most_left for search in searches), default=0)) > 3 * HIDDEN * total:
+        searches, (total, pieces, doubt) = searched(total)  # a lucky sample had inflated the total
     misses = np.concatenate([[0.0], *(search.misses() for search in searches)])
     changed = group.max(misses.max()) > _MISSED_IN_ONE * total
     changed |= group.total(misses.sum()) > _MISSED_IN_ALL * total
@@ -66,6 +80,18 @@ def resolve(group: Group, field: Field, points: Array, blocks: Sequence[Cells]) 
     ]
 
 
+def _integrals(weighted: Array, shapes: Array) -> tuple[Array, Array]:
+    """Of f times each shape function, and of |f|."""
+    return np.einsum("pq,pqk->pk", weighted, shapes), np.abs(weighted).sum(axis=1)
+
+
+def _is_rough(values: Array, ranges: Array) -> Array:
+    """Whether each piece's samples jump, or show little of its range."""
+    gaps = np.diff(np.sort(values, axis=1), axis=1)
+    seen = gaps.sum(axis=1)
+    return (gaps.max(axis=1) > _JUMP * seen) | (seen < _UNSEEN * ranges)
+
+
 class _Search:
     """The halving of one block's cells."""
 
@@ -74,41 +100,48 @@ class _Search:
         centre = block.element.centre
         inside = np.vstack([centre, centre + (1 - 1e-7) * (block.element.nodes - centre)])
         self.probes = np.vstack([block.shape_values, block.element.shape_functions(inside)[0]])
-        self.hidden = self._hidden_in_cells()
+        self.hidden, self.is_unseen = self._hidden_in_cells()
         self.is_halved = np.zeros(len(block.nodes), dtype=bool)
         self.moments = np.zeros(block.nodes.shape)  # of the pieces that are done, and of those pending
         self.pending = np.zeros(block.nodes.shape)
-        self.unsure = np.zeros(len(block.nodes))  # what jumps may hide in the pieces that are done
+        self.unsure = np.zeros(
+            len(block.nodes)
+        )  # the square of what jumps may hide in the pieces that are done
         self.done = 0.0  # the integral of |f| over the counted pieces that are done
+        self.most_left = 0.0  # the most that one of those may hide
         self.open: list[tuple[Pieces, Array]] = []  # with the place and value of the oddest sample so far
 
-    def _sampled(self, coordinates: Array, labels: Array) -> tuple[Array, Array]:
-        """The values at (pieces, places) coordinates, and the most that they can vary among them."""
-        values, ranges = np.zeros(coordinates.shape[:2]), np.zeros(len(labels))
+    def _values(self, coordinates: Array, labels: Array) -> Array:
+        """At (pieces, places) coordinates."""
+        values = np.zeros(coordinates.shape[:2])
         for label in np.unique(labels[labels >= 0]):
             formula, own = self.field.formulas[label], labels == label
-            if not callable(formula):
-                values[own] = formula
-                continue
-            places = coordinates[own]
-            values[own] = np.nan_to_num(self.field.call(formula, places), posinf=0, neginf=0)
-            ranges[own] = np.ptp(values[own], axis=1)
-            if isinstance(formula, Expression):
-                low, high = enclosure(formula, places.min(axis=1), places.max(axis=1))
+            values[own] = self.field.call(formula, coordinates[own]) if callable(formula) else formula
+        return np.nan_to_num(values, posinf=0, neginf=0)
+
+    def _sampled(self, coordinates: Array, labels: Array) -> tuple[Array, Array]:
+        """`_values`, and the most that they can vary within each piece."""
+        values = self._values(coordinates, labels)
+        ranges = np.ptp(values, axis=1)
+        for label, formula in enumerate(self.field.formulas):
+            if isinstance(formula, Expression) and (own := labels == label).any():
+                low, high = enclosure(formula, coordinates[own].min(axis=1), coordinates[own].max(axis=1))
                 ranges[own] = np.where(np.isfinite(high - low), high - low, 4 * ranges[own])
         return values, ranges
 
-    def _hidden_in_cells(self) -> Array:
-        block, ranges = self.block, np.zeros(len(self.block.nodes))
+    def _hidden_in_cells(self) -> tuple[Array, Array]:
+        """What each may hide, and whether that is a jump of which its probes show nothing."""
+        block, (ranges, seen) = self.block, np.zeros((2, len(self.block.nodes)))
         for chunk in chunks(len(block.nodes), len(self.probes)):
             coordinates = interpolate(self.points, block.nodes[chunk], self.probes)
-            ranges[chunk] = self._sampled(coordinates, block.labels[chunk])[1]
-        return ranges * block.weights.sum(axis=1)
+            values, ranges[chunk] = self._sampled(coordinates, block.labels[chunk])
+            seen[chunk] = np.ptp(values, axis=1)
+        return ranges * block.weights.sum(axis=1), self.field.can_jump & (seen < _UNSEEN * ranges)
 
-    def step(self, allowed: float) -> Array:
+    def step(self, allowed: float, *, all_unseen: bool) -> Array:
         """Halve the open pieces. Returns the integral of |f|, how many stay open, and what they may hide."""
         block = self.block
-        fresh = np.flatnonzero((self.hidden > allowed) & ~self.is_halved)
+        fresh = np.flatnonzero(((self.hidden > allowed) | (all_unseen & self.is_unseen)) & ~self.is_halved)
         self.is_halved[fresh] = True
         parents = [*self.open, (Pieces.whole(block.element, fresh), self._oddest_probes(fresh))]
         self.open, self.pending[:] = [], 0
@@ -145,13 +178,20 @@ class _Search:
         hidden = np.maximum(ranges, np.abs(oddest[:, -1] - usual)) * weights.sum(axis=1)
 
         is_open, counted = hidden > allowed, block.counted[pieces.cells]
-        moments = np.einsum("pq,pqk->pk", weights * values, shapes)
+        moments, sizes = _integrals(weights * values, shapes)
+        if (rough := ~is_open & _is_rough(values, hidden / weights.sum(axis=1))).any():
+            np.add.at(self.unsure, pieces.cells[rough], (_JUMP_ERROR * hidden[rough]) ** 2)
+            widths = weights[rough].sum(axis=1, keepdims=True) ** (1 / block.element.dim)
+            positions = coordinates[rough].mean(axis=1) / widths
+            coordinates, weights, shapes = pieces.chosen(rough).shifted_rule(
+                self.points, block.nodes, positions
+            )
+            values = self._values(coordinates, block.labels[pieces.cells[rough]])
+            moments[rough], sizes[rough] = _integrals(weights * values, shapes)
+        self.most_left = max(self.most_left, hidden[~is_open].max(initial=0))
         np.add.at(self.moments, pieces.cells[~is_open], moments[~is_open])
         np.add.at(self.pending, pieces.cells[is_open], moments[is_open])
-        gaps = np.diff(np.sort(values, axis=1), axis=1).max(axis=1)
-        cut = ~is_open & (gaps > 0.9 * np.ptp(values, axis=1))
-        np.add.at(self.unsure, pieces.cells[cut], _JUMP_ERROR * (gaps * weights.sum(axis=1))[cut])
-        sizes = np.abs(weights * values).sum(axis=1) * counted
+        sizes *= counted
         self.done += sizes[~is_open].sum()
         if is_open.any():
             self.open.append((pieces.chosen(is_open), oddest[is_open]))
@@ -167,7 +207,8 @@ class _Search:
 
     def _is_better(self) -> Array:
         """A cell that a large jump cuts has its mean already, from more points than the pieces have."""
-        return self.is_halved & (self._differences() >= self.unsure)
+        has_mean = self.field.can_jump & ~self.is_unseen
+        return self.is_halved & ~(has_mean & (self._differences() ** 2 < self.unsure))
 
     def replace_values(self) -> None:
         """By those of the projection on the cell's shape functions."""

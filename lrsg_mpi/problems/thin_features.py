@@ -15,7 +15,7 @@ from lrsg_mpi.fem.geometry import chunks
 from lrsg_mpi.fem.grid import numbered_blocks
 from lrsg_mpi.problems.enclosures import enclosure
 from lrsg_mpi.problems.field_values import Field
-from lrsg_mpi.problems.model import FormTerm
+from lrsg_mpi.problems.model import Form, FormTerm
 from lrsg_mpi.problems.setting import Setting
 
 _MOST_WARNINGS = 3
@@ -25,7 +25,10 @@ _INSET = 0.1  # of the nodes towards the centre, so that a mesh that follows a c
 def thin_features(setting: Setting) -> list[str]:
     """A warning for each value that has one. Collective."""
     warnings: dict[str, str] = {}
-    for term in (term for term in setting.bound.model.terms if term.form.is_bilinear and not term.output):
+    for term in setting.bound.model.terms:
+        is_ambient = term.form == Form.BOUNDARY_LOAD and not term.is_flux
+        if term.output or not (term.form.is_bilinear or is_ambient):
+            continue
         for field in term.fields:
             for label, formula in enumerate(field.formulas):
                 if isinstance(formula, Expression) and formula.can_jump and field.key not in warnings:

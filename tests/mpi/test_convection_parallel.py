@@ -12,6 +12,7 @@ from lrsg_mpi import (
     Integral,
     Lognormal,
     Mesh,
+    Minimum,
     Normal,
     Outflow,
     PDEProblem,
@@ -19,6 +20,7 @@ from lrsg_mpi import (
     Uniform,
     solve,
 )
+from lrsg_mpi.backends.group import Group
 from lrsg_mpi.backends.selection import group_of
 
 pytestmark = pytest.mark.mpi
@@ -109,3 +111,21 @@ def test_outflows_add_up_to_the_sources_in_every_realisation(comm, cell_type, or
     assert sum(found[name] for name in sides) == pytest.approx(found["all"], abs=1e-9)
     assert found["all"] == pytest.approx(sources, abs=3e-2 * sources.std())
     assert found["top"] == pytest.approx(-h / 2, abs=1e-12)
+
+
+def test_small_sources_and_their_warnings_do_not_depend_on_the_processes(comm):
+    def assembled(group):
+        problem = PDEProblem(
+            distorted("triangle", 4).refined(),
+            coefficient="1 + (abs(x - 0.9) < 1e-3)",
+            source="(hypot(x - 0.5, y - 0.5) < 1e-3) / (pi * 1e-6)",
+            point_sources=[PointSource([0.8, 0.9], -3)],
+            boundary={"top": Convection("h"), "left": Flux(5, where="x == 0 and y <= 0.6")},
+            variables={"h": Uniform(-1, 9)},
+            quantities=[Minimum("lowest")],
+        )
+        parts = problem.discretise(group)
+        return parts.notes, parts.warnings
+
+    notes, warnings = assembled(group_of(comm))
+    assert (notes, warnings) == assembled(Group()) and len(warnings) == 4
