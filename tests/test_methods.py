@@ -157,6 +157,12 @@ def test_both_ways_of_the_coarse_stage_find_a_basis_of_one_size(terms, monkeypat
     assert ranks[0] == pytest.approx(ranks[1], rel=0.15) and ranks[0] < 0.7 * task.operator.n_xi
 
 
+def test_lifted_data_does_not_let_the_compression_take_the_spread():
+    problem = ConvectionDiffusion(level=6, terms=5)
+    found, close = solve(problem, tol=1e-4), solve(problem, tol=1e-8)
+    assert np.abs(found.std() - close.std()).max() < 2e-3 * close.std().max()
+
+
 def test_the_share_without_offset_is_the_least_residual_of_a_constant():
     walls = {"left": Dirichlet(293), "right": Dirichlet(294)}
     problem = PDEProblem(Mesh.box(SQUARE, [6, 6]), source=1, terms=[Term("k", "x / 3")], boundary=walls)

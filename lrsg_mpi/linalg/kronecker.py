@@ -150,7 +150,7 @@ class KroneckerOperator:
     def project(self, test: Array, y: Array, accuracy: float = 0.0) -> Array:
         """The matrices `test^T K_l y`, on all processes. The dense products take test's precision.
 
-        Each row of the `K_l y`, l > 0, may be off by `accuracy` times the size of all of them.
+        Each row of the `K_l y` may be off by `accuracy` times the size of all of them.
         """
         if not self.costs.prefers_patches(y.shape[1], test.shape[1], test.itemsize, accuracy):
             return self.group.sum(np.ascontiguousarray(self._project_here(test, y)))
@@ -161,7 +161,7 @@ class KroneckerOperator:
     def _term_weights(self) -> Array:
         """The size of each G_l. A term that the basis leaves out gets the one that the mean's size gives."""
         sizes = np.array([np.abs(matrix.data).max(initial=0) for matrix in self.system.stochastic])
-        own = np.abs(self.system.values[::101]).max(axis=0, initial=0)
+        own = self.spatial.sizes
         return np.where(sizes > 0, sizes, sizes[0] * own[0] / np.where(own > 0, own, 1))
 
     def _project_here(self, test: Array, y: Array) -> Array:

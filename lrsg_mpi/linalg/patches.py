@@ -20,6 +20,8 @@ _SKETCH = 4  # random combinations of y's columns: as many as a stencil sees of 
 _BUCKETS = 127  # rows of a patch's sketch; odd, so that each takes all of the combinations
 _MOST_FITTED = 64  # terms: more would fit the buckets, and not the rows
 _BATCH = 96  # patches' terms that are mixed at once, so that it is an efficient GEMM
+_SINGLE_ACCURACY = 2e-6  # ten times the rounding of a single-precision GEMM
+_SINGLE_RANGE = 1e7  # products of three such sizes leave room for a stencil's cancellation
 
 Pulse = Callable[[float], None]
 
@@ -32,8 +34,9 @@ def coupled_on_patches(
     sizes = np.sqrt(np.einsum("lij,lij->li", couplings, couplings, dtype=np.float64))
     of_columns = sizes.max(axis=0)
     of_terms = (sizes / np.where(of_columns > 0, of_columns, 1)).max(axis=1)
-    x, flat = _combinations(y, of_columns), couplings.reshape(terms, rank * width)
-    for rows, mixture, products in _skeletons(spatial, y, x, of_terms, accuracy, couplings.dtype, pulse):
+    dtype = _precision(spatial, accuracy, y, couplings)
+    x, flat = _combinations(y, of_columns), couplings.reshape(terms, rank * width).astype(dtype, copy=False)
+    for rows, mixture, products in _skeletons(spatial, y, x, of_terms, accuracy, dtype, pulse):
         mixed = flat if mixture is None else mixture.astype(flat.dtype) @ flat
         yield rows, products @ mixed.reshape(-1, width)
 
@@ -44,21 +47,29 @@ def project_on_patches(
     """The matrices `test^T K_l y` over the local rows. `weights` say how much each term matters."""
     lengths = np.sqrt(np.einsum("ij,ij->j", y, y, dtype=np.float64))
     x = _combinations(y, 1 / np.where(lengths > 0, lengths, 1))
-    size = y.shape[1] * test.shape[1]
-    total, waiting = np.zeros((spatial.terms, size)), np.empty((_BATCH + _MOST_FITTED, size), test.dtype)
-    mixtures, count = np.zeros((len(waiting), spatial.terms), test.dtype), 0
-    for rows, mixture, products in _skeletons(spatial, y, x, weights, accuracy, test.dtype, pulse):
+    size, dtype = y.shape[1] * test.shape[1], _precision(spatial, accuracy, y, test)
+    total, waiting = np.zeros((spatial.terms, size)), np.empty((_BATCH + _MOST_FITTED, size), dtype)
+    mixtures, count = np.zeros((len(waiting), spatial.terms), dtype), 0
+    for rows, mixture, products in _skeletons(spatial, y, x, weights, accuracy, dtype, pulse):
+        tested = test[rows].astype(dtype, copy=False)
         if mixture is None:
-            total += (products.T @ test[rows]).reshape(spatial.terms, size)
+            total += (products.T @ tested).reshape(spatial.terms, size)
             continue
         batch = slice(count, count + len(mixture))
-        np.matmul(products.T, test[rows], out=waiting[batch].reshape(-1, test.shape[1]))
+        np.matmul(products.T, tested, out=waiting[batch].reshape(-1, test.shape[1]))
         mixtures[batch], count = mixture, batch.stop
         if count >= _BATCH:
             total += mixtures[:count].T @ waiting[:count]
             count = 0
     total += mixtures[:count].T @ waiting[:count]
     return total.reshape(spatial.terms, y.shape[1], test.shape[1]).transpose(0, 2, 1)
+
+
+def _precision(spatial: SpatialTerms, accuracy: float, y: Array, other: Array) -> DTypeLike:
+    """That of `other`; or single, if it resolves the `accuracy` and nothing can leave its range."""
+    sizes = [*spatial.sizes, np.abs(y[::101]).max(initial=0), max(other.max(), -other.min())]
+    is_in_range = all(1 / _SINGLE_RANGE < size < _SINGLE_RANGE for size in sizes if size)
+    return np.float32 if accuracy >= _SINGLE_ACCURACY and is_in_range else other.dtype
 
 
 def _combinations(y: Array, weights: Array) -> Array:
@@ -72,8 +83,8 @@ def _skeletons(
 ) -> Iterator[tuple[Array, Array | None, Array]]:
     """For each patch: its rows, a mixture, and `[K_k y]` for a few k, so that `K_l y ~ mixture[k, l] K_k y`.
 
-    A typical row of `[weights[l] K_l x]` is then right to `accuracy`, and term 0 exactly. Where no few terms
-    will do, the products are those of all, and there is no mixture.
+    A typical row of `[weights[l] K_l x]` is then right to `accuracy`, and term 0 is among the few.
+    Where no few terms will do, the products are those of all, and there is no mixture.
     """
     pattern, count, width = spatial.pattern, spatial.terms, spatial.terms + -spatial.terms % LANES
     signs = np.random.default_rng(1).choice([-1.0, 1.0], (PATCH_ROWS, _SKETCH))

@@ -75,6 +75,11 @@ class SpatialTerms:
         return [np.sort(patch) for patch in np.split(order, ends[:count])[:-1]]
 
     @cached_property
+    def sizes(self) -> Array:
+        """About the largest entry of each K_l, from a sample. It is zero for one that the sample misses."""
+        return np.abs(self.values[::101]).max(axis=0, initial=0)
+
+    @cached_property
     def filled_share(self) -> float:
         """About the share of the values that are not zero. It is small for inclusions."""
         some = self.values[::101]
