@@ -207,6 +207,18 @@ def test_modes_left_out_are_estimated_and_given_terms_are_obeyed():
     assert chosen.mean() == pytest.approx(long.mean(), abs=0.02 * long.std().max())
 
 
+@pytest.mark.parametrize("settings", [{"terms": 30, "degree": 1}, {"terms": 12, "degree": 2, "sigma": 0.07}])
+def test_a_glance_finds_the_error_of_the_basis(settings, monkeypatch):
+    settings = settings | {"level": 4, "corr_length": 1}
+    truth = solve(lrsg.Diffusion(**settings | {"degree": settings["degree"] + 1}), tol=1e-7)
+    monkeypatch.setattr("lrsg_mpi.adaptivity.loop._SMALL", 0)
+    monkeypatch.setattr("lrsg_mpi.adaptivity.loop._GLANCE_SUFFICES", {False: 1, True: 1})
+    monkeypatch.setattr("lrsg_mpi.adaptivity.loop.assess", None)
+    found = solve(lrsg.Diffusion(**settings), tol=1e-6)
+    error = np.abs([found.mean() - truth.mean(), found.std() - truth.std()]).max() / truth.std().max()
+    assert error / 2 < errors_of(found)["total"] < 4 * error
+
+
 def test_a_field_too_rough_for_the_accuracy_says_so():
     solution = solve(rough_plate(), accuracy=1e-5)
     assert solution.status == Status.INACCURATE and "modes" in solution.reason

@@ -122,7 +122,7 @@ def assess(
 
     def look() -> list[Array]:
         nonlocal outlook
-        reduced = ReducedProblem(problem, z, subspace, gauges, mean.weights, solver.contrast)
+        reduced = ReducedProblem(problem, z, subspace, gauges, mean.weights, solver.contrast, operator.pulse)
         outlook = Outlook(reduced, chaos, z, span, growth)
         return [np.array(outlook.factors(subspace, probes)), *outlook.changes()]
 

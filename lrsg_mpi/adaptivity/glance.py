@@ -51,9 +51,9 @@ def glance(
     def plan() -> list[Array]:
         margin, generator = first_margin(problem, chaos, solution.z, lengths)[1], np.random.default_rng(0)
         couplings, size = Couplings.between(problem, margin.chaos, chaos), chaos.size
-        omega = np.zeros((couplings.size, 1 + 3 * _PROBES))
-        omega[0, 0] = 1
-        within, outside, beyond = (omega[:, 1 + part * _PROBES :][:, :_PROBES] for part in range(3))
+        omega = np.zeros((couplings.size, 2 + 4 * _PROBES))
+        omega[0, [0, -1]] = 1
+        within, outside, beyond, whole = (omega[:, 1 + part * _PROBES :][:, :_PROBES] for part in range(4))
         # Errors move the spread as far as they lie along the fluctuation.
         fluctuation = solution.z[1:] * lengths
         signs = generator.choice([-1.0, 1.0], (solution.rank, _PROBES))
@@ -67,15 +67,22 @@ def glance(
             _PROBES * margin.coverage
         )
         shapes = beyond * np.append(np.zeros(size), margin.expected)[:, None]
+        whole[1:size] = generator.choice([-1.0, 1.0], (size - 1, _PROBES)) / math.sqrt(_PROBES)
+        products, loads = couplings.sandwiched(solution.z, omega), couplings.loads.T @ omega
+        # With the mean's term alone, the last columns give the fluctuation, and its shift of the mean.
+        products[1:, :, -1 - _PROBES :] = loads[:, -1 - _PROBES : -1] = 0
         return [
-            couplings.sandwiched(solution.z, omega),
-            couplings.loads.T @ omega,
+            products,
+            loads,
             margin.chaos.indices,
             shapes / (np.linalg.norm(shapes) or 1.0),
         ]
 
     couplings, loads, indices, shapes = group.decide(plan)
-    nodal = solver.solve(residual_along(operator, solution.y, couplings, loads))
+    residuals = residual_along(operator, solution.y, couplings, loads)
+    nodal = solver.solve(residuals)
+    energies = group.sum(np.einsum("ij,ij->j", residuals, nodal))
+    energies = np.abs(energies[1:-1]).reshape(4, _PROBES).sum(axis=1)
     outputs = group.sum(statistics.mean_weights().T @ nodal)
     iteration, rank, beyond = (statistics.none() for _ in range(3))
     scales = statistics.scales(iteration)
@@ -83,12 +90,13 @@ def glance(
         (nodal, scales[0], [cause.nodal[:rows] for cause in (iteration, rank, beyond)]),
         (outputs, scales[1:], [cause.outputs for cause in (iteration, rank, beyond)]),
     ):
-        squares = np.square(errors[:, 1:]).reshape(len(errors), 3, _PROBES).sum(axis=2)
+        squares = np.square(errors[:, 1 : 1 + 3 * _PROBES]).reshape(len(errors), 3, _PROBES).sum(axis=2)
         own[0][:, MEAN], own[0][:, STD] = np.abs(errors[:, 0]), np.sqrt(squares[:, 0] / _PROBES)
         own[0][:, SQUARE] = np.square(own[0][:, :SQUARE]).sum(axis=1)
         for cause in (1, 2):
             own[cause][:, SQUARE] = squares[:, cause]
             own[cause][:, MEAN] = own[cause][:, STD] = _SECOND_ORDER * squares[:, cause] / scale
+            own[cause][:, MEAN] += np.abs(errors[:, -1]) * energies[cause] / (energies[3] or 1.0)
     rounding = statistics.shifted(solver.rounding * statistics.mean[:rows])
     return Assessment(
         solution=solution,

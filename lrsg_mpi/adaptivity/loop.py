@@ -27,7 +27,8 @@ _FOR_CHAOS = 0.5
 _FOR_ITERATION = 0.15
 _FOR_RANK = 0.2
 _LEAST_ROOM = 0.3  # what the other causes get where one that cannot be lowered takes the whole aim
-_GLANCE_SUFFICES = 0.1
+_GLANCE_SUFFICES = {False: 0.1, True: 0.4}  # by whether an assessment would cost several solves
+_VERY_WIDE = 4000  # terms times rank, from which it does
 _SMALL = 3e7  # multiply-adds of a projection, below which every assessment is thorough
 _MOST_GROWTH = 8  # of the basis in one round: further ahead, the subspace predicts too poorly
 _PROGRESS = 0.8
@@ -58,7 +59,7 @@ def refine(bench: Workbench, first: Outcome) -> Ending:
         error, room = _error_and_room(bench, current, lengthening=modes is not None)
         if error <= met * room and modes is None:
             return Ending(current, length.limit)
-        if goal.may_grow and _is_out_of_reach(current, room):
+        if goal.may_grow and (_is_out_of_reach(current, room) or (bench.parts.shortfall and number > 1)):
             return Ending(best, "slow")
         is_rounding = modes is None and error < _NEAR_ROUNDING * current.assessment.rounding
         if is_rounding or idle >= _PATIENCE or bench.task(goal.aim).out_of_iterations:
@@ -105,7 +106,8 @@ def _assessed(
         effort = replace(effort, is_light=is_easy and effort.seed == 1)
         if chaos is not None and is_easy and is_final:
             result = as_round(glance(bench.parts, operator, bench.solver, chaos, statistics))
-            if (result.errors.total or 0.0) < _GLANCE_SUFFICES * goal.aim:
+            share = _GLANCE_SUFFICES[operator.terms * solution.rank > _VERY_WIDE]
+            if (result.errors.total or 0.0) < share * goal.aim:
                 return result
         return as_round(assess(bench.parts, bench.mean, bench.solver, chaos, statistics, effort))
 
@@ -126,8 +128,11 @@ def _error_and_room(bench: Workbench, current: Round, *, lengthening: bool) -> t
     if goal.accuracy is not None and current.counts_field:
         rest += min(errors.field or 0.0, 0.4 * goal.aim if lengthening else math.inf)
     # Where the modes are too few, it is no use to be far more accurate than they are.
-    is_short = lengthening or (goal.accuracy is not None and current.counts_field)
-    least = _LEAST_ROOM * max(goal.aim, min(errors.field or 0.0, UNUSABLE) if is_short else 0.0)
+    field, least = min(errors.field or 0.0, UNUSABLE), _LEAST_ROOM * goal.aim
+    if lengthening:
+        least = max(least, _LEAST_ROOM * field)
+    elif goal.accuracy is not None and current.counts_field and field > goal.aim:
+        least = field
     return min(error, total), max(goal.aim - rest, least)
 
 

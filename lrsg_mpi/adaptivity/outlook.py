@@ -122,7 +122,7 @@ class Outlook:
             p[:, :width] / scale for p, scale in zip(gauges.projections, reading.output_scales, strict=True)
         ]
         # What is dropped shifts the mean of the next solve, in proportion to its energy.
-        energy = x[1:] @ reduced.energy_root().T
+        energy = x[1:] @ reduced.energy_root.T
         weighted = np.hstack([x[1:] @ np.vstack(parts).T, energy / (np.linalg.norm(energy) or 1.0)])
         if len(x) == 1:
             return np.ones((1, 1)), np.full(1, np.inf)

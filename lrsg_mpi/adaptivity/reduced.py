@@ -2,12 +2,14 @@
 
 import itertools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from lrsg_mpi.adaptivity.couplings import Couplings
-from lrsg_mpi.adaptivity.gauges import Gauges
+from lrsg_mpi.adaptivity.gauges import Gauges, Reading
 from lrsg_mpi.adaptivity.subspace import Subspace
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.backends.group import Group
@@ -45,8 +47,10 @@ class ReducedProblem:
         gauges: Gauges,
         weights: Array,
         contrast: float,
+        pulse: Callable[[float], None],
     ) -> None:
-        """`weights` are those of the terms in the mean."""
+        """`weights` are those of the terms in the mean. `pulse` hears of each step's progress."""
+        self._pulse = pulse
         self.problem, self.gauges, self._z = problem, gauges, z
         self._projected, self._loads, self._rotation = subspace.projected, subspace.loads, subspace.rotation
         self._weights = weights
@@ -97,6 +101,7 @@ class ReducedProblem:
 
         def give_up_if_hopeless(norm: float) -> None:
             step = next(steps)
+            self._pulse(min(math.log(max(min(norm, 1.0), 1e-300), self._reduction), 1.0))
             if (
                 not self.problem.symmetric
                 and step > _RESTART
@@ -121,18 +126,42 @@ class ReducedProblem:
         padded = State(chaos, np.pad(state.c, ((0, chaos.size - len(state.c)), (0, 0))))
         return State(chaos, padded.c + self.correction(self.residual(padded, couplings), couplings, slack))
 
+    @cached_property
     def energy_root(self) -> Array:
         """Takes coefficients of `[y, new]` to a vector whose norm is their energy in the mean problem."""
-        values, vectors = np.linalg.eigh(self._inverse + self._inverse.T)
-        return (vectors * np.sqrt(np.abs(values))).T @ np.tensordot(self._weights, self._projected, 1)
+        return self._residual_root @ np.tensordot(self._weights, self._projected, 1)
 
-    def strengths(self, state: State) -> Array:
+    @cached_property
+    def _residual_root(self) -> Array:
+        values, vectors = np.linalg.eigh((self._inverse + self._inverse.T) / 2)
+        return (vectors * np.sqrt(np.abs(values))).T
+
+    def energies(self, x: Array) -> Array:
+        """Of each row of coefficients."""
+        return np.square(x[:, : len(self._rotation)] @ self.energy_root.T).sum(axis=1)
+
+    def energy_weight(self, x: Array, reading: Reading, chaos: Chaos) -> float:
+        """The relative error in the mean that a unit of missing energy causes.
+
+        The fluctuation shifts the mean in proportion to its energy. A short wave has much, and is small.
+        """
+        energy, width = self.energies(x[1:]).sum(), len(self._rotation)
+        if not energy:
+            return 0.0
+        constant = Chaos(chaos.variables, chaos.indices[:1])
+        loads = self._loads @ constant.coefficients(self.problem.loads.factors)[0]
+        unshifted = x.copy()
+        unshifted[0, :width] += self._rotation @ self.first_order(loads - self._projected[0] @ x[0, :width])
+        return min(reading.error_of(self.gauges.read(unshifted, chaos)), 1.0) / energy
+
+    def strengths(self, x: Array, reading: Reading, energy_weight: float) -> Array:
         """For each variable, about how much of a fluctuation its terms pass on to the next degree."""
         sensors = self.gauges.sensors[:, : len(self._rotation)] @ self._rotation
-        fluctuation = self.spatial_coefficients(state)[1:]
+        fluctuation = x[1:, : len(self._rotation)]
         root = triangular_factor(fluctuation) if len(fluctuation) else fluctuation
         strengths = np.zeros(len(self.problem.variables))
-        seen = sensors @ self._inverse
+        seen = sensors @ self._inverse / (reading.field_scale * math.sqrt(max(len(sensors) / 4, 1)))
+        seen = triangular_factor(np.vstack([seen, math.sqrt(energy_weight) * self._residual_root]))
         laws = [variable.distribution for variable in self.problem.variables]
         for factor, matrix in zip(self.problem.factors[1:], self._projected[1:], strict=True):
             used = [variable for _, product in factor.products for variable, _ in product]

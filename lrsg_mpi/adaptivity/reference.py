@@ -32,7 +32,7 @@ class Stage:
     state: State
     reading: Reading
     margin: Margin
-    squares: Array  # of each candidate in the margin
+    squares: Array  # of each candidate in the margin, with its effect on the mean
 
     @property
     def chaos(self) -> Chaos:
@@ -57,17 +57,21 @@ class Reference:
     def _stage(self, state: State, margin: Margin | None = None) -> Stage:
         reduced, chaos = self._reduced, state.chaos
         assert chaos is not None
-        reading = reduced.gauges.read(reduced.coefficients(state), chaos)
+        x = reduced.coefficients(state)
+        reading = reduced.gauges.read(x, chaos)
+        weight = reduced.energy_weight(x, reading, chaos)
         if margin is None:
-            margin = margin_of(chaos, self._shifts, np.sqrt(reading.squares()), reduced.strengths(state))
+            sizes = np.sqrt(reading.squares() + weight * reduced.energies(x))
+            margin = margin_of(chaos, self._shifts, sizes, reduced.strengths(x, reading, weight))
         c = reduced.first_order(
             reduced.residual(state, Couplings.between(reduced.problem, margin.chaos, chaos))
         )
         if not self.stages:
             self.first_margin = c[chaos.size :]
         c[: chaos.size] = state.c
-        wider = reduced.gauges.read(reduced.coefficients(State(margin.chaos, c)), margin.chaos)
-        return Stage(state, reading, margin, wider.squares()[chaos.size :])
+        x = reduced.coefficients(State(margin.chaos, c))
+        squares = reduced.gauges.read(x, margin.chaos).squares()[chaos.size :]
+        return Stage(state, reading, margin, squares + weight * reduced.energies(x[chaos.size :]))
 
     @property
     def best(self) -> int:

@@ -58,6 +58,8 @@ def judge(bench: Workbench, result: Round, residual: float, limit: str) -> Verdi
         return Verdict(outcome.status, outcome.reason)
     if not bench.solver.is_trusted:
         return Verdict(Status.INACCURATE, _UNTRUSTED)
+    if bench.parts.shortfall and goal.accuracy is not None:
+        return Verdict(Status.INACCURATE, bench.parts.shortfall)
     total, warnings = errors.total or 0.0, _field_warnings(bench, result)
     warnings += (_FLOORED,) if limit == "floor" else ()
     reason = "" if goal.bound is None else bench.task(goal.bound).within_tolerance(residual)
