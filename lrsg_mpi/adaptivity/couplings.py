@@ -47,7 +47,10 @@ class Couplings:
             else:
                 entries.append(_entries_of(term, test.galerkin(factor, trial)))
         weights = np.array([factor.products[0][0] for factor in problem.factors])
-        entries += [(*places, weights[places[0]] * values) for *places, values in _germs(test, trial, germs)]
+        entries += [
+            (at, rows, columns, weights[at] * values)
+            for at, rows, columns, values in _germs(test, trial, germs)
+        ]
         stacked = _stacked(entries, len(problem.factors), test.size, trial.size)
 
         def multiply(terms: Sequence[int], parts: Array) -> Array:

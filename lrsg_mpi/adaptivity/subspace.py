@@ -12,7 +12,7 @@ from lrsg_mpi.linalg.blocks import add_product, pieces
 from lrsg_mpi.linalg.kronecker import KroneckerOperator
 from lrsg_mpi.linalg.lowrank import LowRank
 
-_ROUGH = 1e-4  # the slack of a residual that only gives directions
+_ROUGHER, _ROUGHEST = 100, 1e-3  # the slack for what only concerns the error, which is small
 _DEPENDENT = 1e-11  # a direction with a smaller squared share of unit columns is rounding
 
 
@@ -45,9 +45,8 @@ def find_subspace(
 ) -> Subspace:
     """From y, the sketch of the error, and the solutions for `adjoints`."""
     group, rows = operator.group, operator.rows
-    residuals = residual_along(
-        operator, solution.y, probes.couplings, probes.loads, max(slack, _ROUGH * bool(slack))
-    )
+    rough = max(slack, min(_ROUGHER * slack, _ROUGHEST))
+    residuals = residual_along(operator, solution.y, probes.couplings, probes.loads, rough)
     found = solver.solve(np.hstack([residuals, adjoints]) if adjoints.shape[1] else residuals)
     del residuals
 
@@ -72,9 +71,8 @@ def find_subspace(
         to_old @ to_v[: to_old.shape[1]],
         to_v[to_old.shape[1] :],
     )
-    projected = [
-        operator.project(v, block, slack) for block in (solution.y, new) if block.shape[1] and v.shape[1]
-    ]
+    blocks = [(solution.y, slack), (new, rough)] if v.shape[1] else []
+    projected = [operator.project(v, block, share) for block, share in blocks if block.shape[1]]
     return Subspace(
         new,
         v,
