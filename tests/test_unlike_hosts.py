@@ -9,6 +9,7 @@ import subprocess
 import sys
 from types import SimpleNamespace
 
+import meshio
 import numpy as np
 import pytest
 from cluster_support import ENVIRONMENT, ROOT
@@ -30,7 +31,12 @@ boundary.walls.dirichlet = 0
 quantity = [{ name = "total", weight = 1 }]
 """
 PROBLEM_FILES = {
-    "system.toml": 'system = { K = ["K.npy"], f = "f.npy" }',
+    "system.toml": """
+system = { K = ["K.npy"], f = "f.npy", mesh = "square.vtu", free = "free.npy" }
+quantity = [{ name = "sum", vector = "f.npy" }, { name = "inside", point = [0.2, 0.1] }]
+""",
+    "lognormal.toml": PLATE
+    + 'diffusion.field = { kind = "lognormal", covariance = "gaussian", sigma = 0.2, length = 9, terms = 2 }',
     "plate.toml": PLATE + 'diffusion.term = [{ name = "a", shape = 0.1, range = [-1, 1] }]',
 }
 # Starting a job takes longer than these commands. The guard bars absolute paths to rank 0's folder.
@@ -67,24 +73,41 @@ def test_rank_0s_settings_and_arguments_hold(tmp_path):
     assert "column by column" in " ".join(summary["notes"]) and job.stderr.count("different arguments") == 1
 
 
-def test_only_rank_0_needs_the_files(tmp_path):
+def twice(command):
+    return [f"{command} --checkpoint checkpoint --stop-file stop -o plate.h5 --force"] * 2
+
+
+@pytest.mark.parametrize(
+    "commands",
+    [
+        [
+            "solve system.toml -o system.h5",
+            "verify system.h5 --samples 1",
+            *twice("solve plate.toml"),
+            "verify plate.h5 --samples 1",
+            "report plate.h5",
+            "sample plate.h5 --samples 2 -o samples.csv",
+            "export plate.h5 plate.vtu",
+        ],
+        pytest.param(
+            [*twice("solve lognormal.toml --adapt-mesh --accuracy 0.1"), "verify plate.h5 --samples 1"],
+            marks=pytest.mark.slow,
+        ),
+    ],
+    ids=["every command", "a lognormal field on an adapted mesh"],
+)
+def test_only_rank_0_needs_the_files(tmp_path, commands):
     first, second = tmp_path / "first", tmp_path / "second"
     first.mkdir(), second.mkdir()
     shutil.copy(ROOT / "tests" / "meshes" / "plate-41.msh", first / "plate.msh")
     np.save(first / "K.npy", np.diag([1.0, 2, 3]))
     np.save(first / "f.npy", np.ones(3))
+    np.save(first / "free.npy", np.array([0, 1, 3]))
+    corners = [[0.0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0]]
+    meshio.write_points_cells(first / "square.vtu", corners, [("triangle", [[0, 1, 2], [0, 2, 3]])])
     for name, text in PROBLEM_FILES.items():
         (first / name).write_text(text)
         (second / name).write_text("stale")
-    commands = [
-        "solve system.toml -o system.h5",
-        "verify system.h5 --samples 1",
-        *["solve plate.toml --checkpoint checkpoint --stop-file stop -o plate.h5 --force"] * 2,
-        "verify plate.h5 --samples 1",
-        "report plate.h5",
-        "sample plate.h5 --samples 2 -o samples.csv",
-        "export plate.h5 plate.vtu",
-    ]
     job = run_unlike(*((["-C", host], commands) for host in (first, second)), program=["-c", IN_ONE_JOB])
     assert job.returncode == 0 and "Resuming" in job.stderr, job.stderr
     assert {path.name for path in second.iterdir()} == PROBLEM_FILES.keys()
