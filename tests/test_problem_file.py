@@ -3,6 +3,7 @@
 import re
 import shutil
 
+import meshio
 import numpy as np
 import pytest
 import scipy.io
@@ -24,6 +25,7 @@ from lrsg_mpi import (
     Term,
     TruncatedNormal,
     read_problem,
+    solve,
 )
 from lrsg_mpi.cli.main import main
 
@@ -251,3 +253,27 @@ def test_any_one_change_gives_a_finite_system_or_a_message(write, index, value, 
         assert str(error).startswith(f"{path}: ")
     else:
         assert np.isfinite(system.values).all() and np.isfinite(system.rhs_y).all()
+
+
+def test_a_second_file_of_tags_the_order_a_turned_field_and_an_adapted_mesh(tmp_path):
+    box = Mesh.box([(0, 2), (0, 1)], 2, cell_type="triangle")
+    meshio.write_points_cells(tmp_path / "plate.xdmf", box.points, box.cells)
+    sides = {"line": [[0, 3], [3, 6], [2, 5], [5, 8]]}
+    meshio.write_points_cells(tmp_path / "facets.xdmf", box.points, sides, cell_data={"tag": [[1, 1, 2, 2]]})
+    text = (
+        'mesh = { file = "plate.xdmf", boundaries = "facets.xdmf", order = 2 }\n'
+        "boundary.1.dirichlet = 4\n"
+        "boundary.2.convection = 0.5\n"
+        'quantity = [{ name = "de\u0301bit", outflow = 2 }]\n'
+        "solver = { accuracy = 1e-3, adapt-mesh = true }\n"
+    )
+    (tmp_path / "plate.toml").write_text(text, "utf-8")
+    solution = solve(read_problem(tmp_path / "plate.toml"))
+    assert solution.converged and solution.errors["mesh"] is not None and len(solution.mean()) == 25
+    assert solution.quantities["d\u00e9bit"].mean() == pytest.approx(1)
+
+    keys = 'kind = "lognormal"\ncovariance = "matern"\nsmoothness = 1.5\nsigma = 1.0\n'
+    keys += "length = [3, 1]\nangle = 30"
+    (tmp_path / "plate.toml").write_text(f"{text}[diffusion.field]\n{keys}", "utf-8")
+    field = RandomField("matern", 1.0, [3, 1], smoothness=1.5, kind="lognormal", angle=30)
+    assert read_problem(tmp_path / "plate.toml").model.random_field.describe() == field.describe()

@@ -59,8 +59,8 @@ def _applied(call: Call, operands: list[Interval]) -> Interval:
     name, first, last = call.name, operands[0], operands[-1]
     if name.split()[0] in COMPARISONS:
         pairs = zip(name.split(), operands, operands[1:], strict=False)
-        surely, maybe = zip(*(_compared(*pair) for pair in pairs), strict=True)
-        return reduce(np.minimum, surely), reduce(np.minimum, maybe)
+        lows, highs = zip(*(_compared(*pair) for pair in pairs), strict=True)
+        return reduce(np.minimum, lows), reduce(np.minimum, highs)
     if name in ("and", "or", "not"):
         return _at_corners(call, [_truth(operand) for operand in operands])
     if name == "where":

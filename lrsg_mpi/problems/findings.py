@@ -153,7 +153,7 @@ class Inspector:
         if sample.rule.has_wind:
             findings.stabilised_cells += int(np.count_nonzero(sample.leaning[space.owned[chunk.nodes[:, 0]]]))
         if reactions := self._terms[Form.REACTION]:
-            reaction = sum(self._spreads[term].means[0] * sample.fields(term) for term in reactions)
+            reaction = np.asarray(sum(self._spreads[t].means[0] * sample.fields(t) for t in reactions))
             findings.least_reaction = min(findings.least_reaction, self._least_reaction(sample, reaction))
             acting = np.broadcast_to(np.any(reaction, axis=1), len(chunk.nodes))
             self.anchors.append(space.nodes[chunk.nodes[acting]].ravel())

@@ -90,10 +90,8 @@ def _seen(test: Expression, runs: Iterator[Array]) -> Array:
         holds = np.broadcast_to(test(*probes.T), probes.T.shape[1:]) != 0
         inner = nodes + 1e-9 * (centres - nodes)
         low, high = enclosure(test, inner.min(axis=1), inner.max(axis=1))
-        seen = np.maximum(
-            seen,
-            [[not holds.any(axis=0).all(), holds.all(axis=0).any()], [(low < 1).any(), (high > 0).any()]],
-        )
+        seen[0] = np.maximum(seen[0], [(~holds).all(axis=0).any(), holds.all(axis=0).any()])
+        seen[1] = np.maximum(seen[1], [(low < 1).any(), (high > 0).any()])
         if seen[0].all():
             break
     return seen
