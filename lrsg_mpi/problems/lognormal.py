@@ -29,10 +29,11 @@ class _Fit:
     name: str
     effect: float  # the statistics' error over the fit's, each relative to the standard deviation
     most_terms: int
+    smoothing: float = 0.0  # a longer fit leaves finer errors: the effect falls with this power of its terms
 
 
 # A solve smooths the error of a source. A term of the operator has a dense Galerkin matrix, so it is dear.
-_SOURCE = _Fit("source", 0.15, 400)
+_SOURCE = _Fit("source", 0.15, 400, smoothing=2 / 3)
 _TRANSPORT = _Fit("wind or reaction", 1.0, 150)
 _OUTFLOW = _Fit("outflows", 1.0, 400)
 _FITS = {
@@ -42,6 +43,7 @@ _FITS = {
     **dict.fromkeys((Form.BOUNDARY_MASS, Form.BOUNDARY_LOAD), _Fit("boundary conditions", 0.5, 200)),
 }
 _FOR_FIT = 0.5  # the share of the accuracy that a fit aims at
+_SHORT_FIT = 60  # terms, up to which `effect` holds
 _LOOSEST_FIT = 0.05
 _ROUGHEST_STEP = 0.5  # of g from node to node; the two forms differ by about a twelfth of its square
 _SAMPLED_CELLS = 200
@@ -85,10 +87,11 @@ class DividedForm:
         accuracy = self._setting.bound.model.accuracy
         tolerance = min(_FOR_FIT * accuracy / fit.effect, _LOOSEST_FIT)
         found = ExponentialField.fit(self._setting.group, self._modes, places(), tolerance, fit.most_terms)
-        if fit.effect * found.error > accuracy:
+        error = fit.effect * found.error * min(_SHORT_FIT / len(found), 1) ** fit.smoothing
+        if error > accuracy:
             self.shortfall = (
                 f"The lognormal field is too rough for its product with the {fit.name}: {len(found)} terms "
-                f"may leave an error of {fit.effect * found.error:.2g} of the spread, over the accuracy "
+                f"may leave an error of {error:.2g} of the spread, over the accuracy "
                 f"{accuracy:g}. Ask for less accuracy; `lrsg sample --exact` gives the quantities without it."
             )
         return Series(found.shapes, found.factors(sign), True)

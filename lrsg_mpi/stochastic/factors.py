@@ -19,6 +19,7 @@ __all__ = ["ONE", "Factor", "Product", "Split", "Univariate", "moments"]
 
 Product = tuple[tuple[int, Univariate], ...]  # by ascending number of the variable; () is 1
 _UNIT = Univariate()
+_LONG = 8  # variables in a product
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,37 @@ class Split:
         rest = zip(self.variables[~normal].tolist(), self.rates[~normal].tolist(), strict=True)
         others = (*self.others, *((variable, Univariate(rate=rate)) for variable, rate in rest))
         return self.weight * np.exp(rates @ rates / 2), rates, others
+
+
+class _LongProduct(tuple[tuple[int, Univariate], ...]):
+    """A lognormal field has hundreds of products of hundreds of variables. Each is gone through only once."""
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    @cached_property
+    def _hash(self) -> int:
+        return hash(tuple(self))
+
+    @cached_property
+    def split(self) -> tuple[Array, Array, Product]:
+        return _split(tuple(self))
+
+
+def _product(parts: Iterable[tuple[int, Univariate]]) -> Product:
+    product = tuple(parts)
+    return _LongProduct(product) if len(product) > _LONG else product
+
+
+def _split(product: Product) -> tuple[Array, Array, Product]:
+    """The variables and the rates of its exponentials, and the rest of it."""
+    if isinstance(product, _LongProduct):
+        return product.split
+    return (
+        np.array([m for m, function in product if function.is_exponential], dtype=np.intp),
+        np.array([function.rate for _, function in product if function.is_exponential]),
+        tuple(part for part in product if not part[1].is_exponential),
+    )
 
 
 @dataclass(frozen=True)
@@ -78,7 +110,7 @@ class Factor:
     @classmethod
     def exponential(cls, rates: Array) -> "Factor":
         """`exp(rates . xi)`, in the first variables."""
-        product = tuple((m, Univariate(rate=rate)) for m, rate in enumerate(rates.tolist()) if rate)
+        product = _product((m, Univariate(rate=rate)) for m, rate in enumerate(rates.tolist()) if rate)
         return cls(((1.0, product),))
 
     def __add__(self, other: "Factor") -> "Factor":
@@ -88,7 +120,9 @@ class Factor:
         if not isinstance(other, Factor):
             return Factor(tuple((weight * other, product) for weight, product in self.products))
         pairs = [
-            (a * b, _joined(p + q) if p and q else p + q) for a, p in self.products for b, q in other.products
+            (a * b, _joined(p + q) if p and q else p or q)
+            for a, p in self.products
+            for b, q in other.products
         ]
         return Factor(tuple(pairs)) if len(pairs) == 1 else Factor.sum(pairs)
 
@@ -103,15 +137,7 @@ class Factor:
     @cached_property
     def splits(self) -> tuple[Split, ...]:
         """The products with their exponentials in arrays: a lognormal field's have hundreds of variables."""
-        return tuple(
-            Split(
-                weight,
-                np.array([m for m, function in product if function.is_exponential], dtype=np.intp),
-                np.array([function.rate for _, function in product if function.is_exponential]),
-                tuple(part for part in product if not part[1].is_exponential),
-            )
-            for weight, product in self.products
-        )
+        return tuple(Split(weight, *_split(product)) for weight, product in self.products)
 
     @property
     def variables(self) -> list[int]:
@@ -127,7 +153,7 @@ class Factor:
         return scale, Factor(tuple((float(f"{w / scale:.15g}"), product) for w, product in products))
 
     def expectation(self, laws: Sequence[Distribution]) -> float:
-        return float(sum(w * math.prod(_mean(laws[m], f) for m, f in p) for w, p in self.products))
+        return float(sum(w * _product_mean(p, laws) for w, p in self.products))
 
     def centred(self, laws: Sequence[Distribution]) -> "Factor":
         """The factor minus its expectation."""
@@ -142,11 +168,19 @@ def _joined(parts: Iterable[tuple[int, Univariate]]) -> Product:
     joined: dict[int, Univariate] = {}
     for variable, function in parts:
         joined[variable] = joined[variable] * function if variable in joined else function
-    return tuple(part for part in sorted(joined.items()) if part[1] != _UNIT)
+    return _product(part for part in sorted(joined.items()) if part[1] != _UNIT)
 
 
 def _sort_key(variable: int, function: Univariate) -> tuple[int, int, float, list[str]]:
     return variable, function.power, function.rate, [getattr(f, "text", "") for f in function.functions]
+
+
+def _product_mean(product: Product, laws: Sequence[Distribution]) -> float:
+    if not isinstance(product, _LongProduct):
+        return math.prod(_mean(laws[m], function) for m, function in product)
+    is_normal = np.array([law.has_normal_germ for law in laws])
+    mean, _, others = Split(1.0, *product.split).mean_and_rates(is_normal)
+    return mean * _product_mean(others, laws)
 
 
 def _mean(law: Distribution, function: Univariate) -> float:
