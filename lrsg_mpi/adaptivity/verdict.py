@@ -86,7 +86,9 @@ def judge(bench: Workbench, result: Round, residual: float, limit: str) -> Verdi
     if cause == "field" and goal.may_go_on:
         remedy = LIMITS["modes"]
     aim = f"the accuracy {goal.accuracy:g}" if goal.accuracy else f"{goal.aim:.0%}"
+    is_understated = goal.may_grow and limit in ("diverges", "degree", "slow")  # no reference got near
     found = f"The estimated error is {_share(total)} of the spread"
+    found += " and may be far more" if is_understated and total < 0.995 else ""
     text = f"{found}, over {aim}, mostly from {_CAUSES[cause]}.{_worst(result)} {remedy}"
     unchosen = (
         0.0
