@@ -97,11 +97,6 @@ def judge(bench: Workbench, result: Round, residual: float, limit: str) -> Verdi
         if goal.may_grow
         else max(counted["solver"], counted.get("field", 0))
     )
-    is_understated = goal.may_grow and limit in (
-        "diverges",
-        "degree",
-        "slow",
-    )  # nothing was there to compare with
     if goal.accuracy is not None or is_understated or not unchosen <= UNUSABLE:
         return Verdict(Status.INACCURATE, text, warnings)
     return Verdict(Status.CONVERGED, reason, (text, *warnings))
