@@ -3,7 +3,7 @@
     [mpirun -n N] python benchmarks/cliffs.py [SWEEP ...] [--quick]
 
 Times are rank 0's CPU seconds inside `solve`, which other load on the machine disturbs least. The silence is
-the longest time between two lines of progress. `full` is left out where its blocks would pass 6 GB.
+the longest time between two lines of progress. `full` is left out where its blocks would pass 2 GB.
 """
 
 import argparse
@@ -21,7 +21,7 @@ from lrsg_mpi.backends.launcher import launched_processes
 from lrsg_mpi.problems.problem import Problem
 
 SWEEPS = ("variables", "sigma", "degree", "contrast", "mesh")
-MOST_UNKNOWNS = 1.5e8  # of `full`, which keeps five blocks of them
+MOST_UNKNOWNS = 5e7  # of `full`, which keeps five blocks of them
 HEADER = ["case", "rank", "of", "`multilevel`, s", "`full`, s", "ratio", "coarse stage", "silence, s"]
 
 

@@ -16,6 +16,7 @@ class Method:
 
     @property
     def has_coarse_stage(self) -> bool:
+        """Whether it starts from a basis Z_c."""
         return self.coarse_margin is not None
 
 

@@ -160,7 +160,7 @@ def test_both_ways_of_the_coarse_stage_find_a_basis_of_one_size(terms, monkeypat
 def test_lifted_data_does_not_let_the_compression_take_the_spread():
     problem = ConvectionDiffusion(level=6, terms=5)
     found, close = solve(problem, tol=1e-4), solve(problem, tol=1e-8)
-    assert np.abs(found.std() - close.std()).max() < 2e-3 * close.std().max()
+    assert np.abs(found.std() - close.std()).max() < 7e-4 * close.std().max()
 
 
 def test_the_share_without_offset_is_the_least_residual_of_a_constant():

@@ -72,6 +72,7 @@ def add_product(out: Array, left: Array, right: Array) -> None:
 
 
 def multiply_in_place(block: Array, square: Array) -> None:
+    """`block = block @ square`, without a temporary of the block's size."""
     for piece in pieces(len(block), block.shape[1] * block.itemsize):
         block[piece] = block[piece] @ square
 

@@ -39,6 +39,7 @@ class Costs:
 
     @classmethod
     def of(cls, system: KroneckerSystem, all_rows: int, filled_share: float) -> "Costs":
+        """The sizes of this process's `system`."""
         rows, stochastic = max(system.rows, 1), system.stochastic
         links = sum(matrix.nnz for matrix in stochastic)
         supports = sum(np.count_nonzero(np.diff(matrix.indptr)) for matrix in stochastic)
@@ -57,6 +58,7 @@ class Costs:
         return stencils + self.n_xi * (self.rows_formed * rank + width * itemsize / 8)
 
     def prefers_dense(self, rank: int, width: int, itemsize: int) -> bool:
+        """Whether the dense route costs no more than the sparse one."""
         return self.dense(rank, width, itemsize) <= self.sparse(rank, width, itemsize)
 
     def on_patches(self, rank: int, width: int, itemsize: int, accuracy: float) -> float:

@@ -84,6 +84,7 @@ class KroneckerOperator:
 
     @cached_property
     def chaos_rows(self) -> ChaosRows:
+        """The tables of the sparse route."""
         return ChaosRows(self.pattern, self.system.values, self.system.stochastic)
 
     @cached_property
@@ -139,7 +140,7 @@ class KroneckerOperator:
 
         Each row may be off by `accuracy` times the size of its terms, which can save most of the work.
         """
-        if self.costs.prefers_patches(*couplings.shape[1:], out.itemsize, accuracy):
+        if self.costs.prefers_patches(y.shape[1], out.shape[1], out.itemsize, accuracy):
             y, couplings = self.with_ghosts(y), couplings.astype(out.dtype, copy=False)
             for patch, rows in coupled_on_patches(self.spatial, y, couplings, accuracy, self.pulse):
                 out[patch] += rows

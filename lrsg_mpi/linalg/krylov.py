@@ -61,6 +61,7 @@ class Krylov:
         return method(x, residual, norm, target, steps, after_step or (lambda _: None))
 
     def norm(self, block: Array) -> float:
+        """The Frobenius norm over all processes' own rows."""
         return math.sqrt(self._dots(block, block, block)[0])
 
     def _flat(self, block: Array) -> Array:

@@ -14,7 +14,9 @@ class LowRank:
 
     @property
     def rank(self) -> int:
+        """The columns of z. y may have more, which are spare."""
         return self.z.shape[1]
 
     def scaled(self, factor: float) -> "LowRank":
+        """`factor` times this matrix. It shares y."""
         return LowRank(self.y, factor * self.z)

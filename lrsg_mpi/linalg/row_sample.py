@@ -27,4 +27,5 @@ class RowSample:
         return cls(rows, np.sqrt(hits / expected[rows]))
 
     def of(self, block: Array) -> Array:
+        """The sampled rows of `block`, each times its scale."""
         return block[self.rows] * self.scales[:, None].astype(block.dtype)

@@ -11,6 +11,8 @@ from lrsg_mpi.linalg.sparse import SparseRows
 
 
 class Smoother(Protocol):
+    """The two steps of a level. b, x and the work block have one shape, with room for ghost rows."""
+
     def start(self, b: Array, x: Array, excess: Array) -> None:
         """Smooth from x = 0, and set `excess = A x - b`."""
 
@@ -41,10 +43,12 @@ class GaussSeidel:
         self._upper = rest.select(~lower & (rest.data != 0))
 
     def start(self, b: Array, x: Array, excess: Array) -> None:
+        """Sweep forward from x = 0, and set `excess = A x - b`."""
         loops.sweep(*self._lower.arrays, self._scale, b, x, False)
         self._upper.multiply(x, excess)
 
     def finish(self, b: Array, x: Array, work: Array) -> None:
+        """Sweep backward, from the neighbours' corrected x."""
         self._all.pattern.halo.exchange(x)
         loops.sweep(*self._all.arrays, self._scale, b, x, True)
 
@@ -75,10 +79,12 @@ class IncompleteLU:
         loops.excess(*self._matrix.arrays, x, b, out)
 
     def start(self, b: Array, x: Array, excess: Array) -> None:
+        """Set `x = (LU)^-1 b` and `excess = A x - b`."""
         self._solve(b, x)
         self._excess(b, x, excess)
 
     def finish(self, b: Array, x: Array, work: Array) -> None:
+        """Add `(LU)^-1 (b - A x)` to x."""
         rows = len(self._ones)
         self._excess(b, x, work)
         self._solve(work, work)

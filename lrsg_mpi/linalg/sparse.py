@@ -32,12 +32,15 @@ class Pattern:
 
     @property
     def rows(self) -> int:
+        """The number of this process's rows."""
         return len(self.indptr) - 1
 
     def row_of_entries(self) -> Array:
+        """The local row of each entry."""
         return np.repeat(np.arange(self.rows, dtype=np.uint32), np.diff(self.indptr))
 
     def diagonal_entries(self) -> Array:
+        """The entry on the diagonal of each local row."""
         return self._diagonal_entries
 
     @cached_property
@@ -47,18 +50,23 @@ class Pattern:
 
 @dataclass
 class SparseRows:
+    """A matrix with one value in `data` for each entry of its `pattern`."""
+
     pattern: Pattern
     data: Array
 
     @classmethod
     def distribute(cls, matrix: sp.csr_matrix, offsets: Array, backend: Backend) -> "SparseRows":
+        """From local rows with global columns, which the processes share at `offsets`. Collective."""
         return cls(Pattern.distribute(matrix.indptr, matrix.indices, offsets, backend), matrix.data)
 
     @property
     def arrays(self) -> tuple[Array, Array, Array]:
+        """`indptr`, `indices` and `data`, as the kernels take them."""
         return self.pattern.indptr, self.pattern.indices, self.data
 
     def astype(self, dtype: DTypeLike) -> "SparseRows":
+        """The matrix in this precision. It shares the pattern."""
         return SparseRows(self.pattern, self.data.astype(dtype, copy=False))
 
     def select(self, keep: Array) -> "SparseRows":

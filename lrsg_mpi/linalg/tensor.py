@@ -123,6 +123,7 @@ def residual_tensor(operator: KroneckerOperator, solution: LowRank) -> Tensor:
 
 
 def plus(tensor: Tensor, terms: Sequence[LowRank]) -> Tensor:
+    """The sum of `tensor` and the low-rank `terms`."""
     return Tensor(tensor._operator, [*tensor._terms, *terms], tensor._images)
 
 

@@ -22,6 +22,7 @@ class Acceleration:
         self._directions: deque[tuple[Array, Array, float]] = deque(maxlen=memory)
 
     def forget(self) -> None:
+        """Drop the earlier directions, as when Z or the residual has been replaced."""
         self._directions.clear()
 
     def step(self, d: Array, weights: Array, accuracy: float) -> None:

@@ -24,6 +24,7 @@ _SMALL_PRODUCTS = 3
 
 
 def require_full_room(task: Task) -> None:
+    """Raise InputError, with a remedy, unless the method `full` fits in memory. Collective."""
     operator = task.operator
     blocks = 5 if operator.system.symmetric else 2 + 2 * task.restart
     needed = 8.0 * operator.n_xi * (blocks * operator.halo.extent + 2 * operator.n_xi)

@@ -33,6 +33,7 @@ class Goal:
     outside: float
 
     def is_met(self, inside: float, outside: float) -> bool:
+        """Whether both relative norms are small enough."""
         return inside <= self.inside and outside <= self.outside
 
 
@@ -51,10 +52,12 @@ class Iteration:
 
     @property
     def is_accelerated(self) -> bool:
+        """Whether plain corrections proved slow, so that a Krylov method took over."""
         return self._acceleration is not None
 
     @property
     def has_stalled(self) -> bool:
+        """Whether more steps with this Z would not lower the residual."""
         return self._idle > _PATIENCE or self._false_falls > 1 or not math.isfinite(self.problem.inside)
 
     def extend(self, more: Array, smallest: float) -> None:

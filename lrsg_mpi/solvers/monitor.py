@@ -29,9 +29,11 @@ class Monitor:
 
     @property
     def iterations(self) -> int:
+        """The count so far, over all solves."""
         return self.history[-1][0] if self.history else 0
 
     def say(self, text: str, fraction: float | None = None) -> None:
+        """Show a line of progress, and the `fraction` done if it is known. Not collective."""
         self._text, self._said = text, time.monotonic()
         self._fraction = self._fraction if fraction is None else fraction
         if self.progress is not None:

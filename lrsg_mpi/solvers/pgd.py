@@ -89,9 +89,11 @@ class Pgd:
         return self._orthonormalised(residual.transpose_times(sketch))
 
     def exact_residual(self) -> float:
+        """The true relative residual."""
         return self._operator.relative_residual(self.solution)
 
     def estimated_residual(self) -> float:
+        """The relative residual from a few random columns; the true one in a small basis."""
         operator = self._operator
         if operator.n_xi <= 4 * _SKETCH:
             return self.exact_residual()

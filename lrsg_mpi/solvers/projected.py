@@ -42,10 +42,12 @@ class ProjectedProblem:
 
     @property
     def rank(self) -> int:
+        """The columns of Z."""
         return self.solution.rank
 
     @property
     def estimate(self) -> float:
+        """An estimate of the whole relative residual."""
         return math.hypot(self.inside, self.outside)
 
     def _with_sketch(self, z: Array) -> Array:

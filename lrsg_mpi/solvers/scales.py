@@ -1,4 +1,4 @@
-"""How the tolerance compares with the sizes in a problem: its rounding, its offset and its random part."""
+"""How the tolerance compares with the sizes in a problem: its rounding and its offset."""
 
 import math
 

@@ -24,6 +24,8 @@ _PRECONDITIONER = (
 
 @dataclass
 class Outcome:
+    """How a solve in one basis ended."""
+
     working: LowRank  # before the compression, with orthonormal z; what a later solve can resume from
     rank: int  # the leading columns that make the result
     residual: float  # exact, of those columns
@@ -32,11 +34,14 @@ class Outcome:
 
     @property
     def converged(self) -> bool:
+        """Whether the true residual is within the tolerance."""
         return self.status is Status.CONVERGED
 
 
 @dataclass
 class Task:
+    """A system with its preconditioner, options and monitor: all that a method needs."""
+
     operator: KroneckerOperator
     mean: MeanProblem
     options: Options
@@ -50,33 +55,41 @@ class Task:
 
     @property
     def method(self) -> Method:
+        """The entry of the options' method in the table of methods."""
         return METHODS[self.options.method]
 
     @property
     def tol(self) -> float:
+        """The bound on the true relative residual."""
         return self.options.tol
 
     @property
     def max_rank(self) -> int:
+        """The most columns that the solver may use, without those reserved."""
         limit, n_xi = self.options.max_rank, self.operator.n_xi
         return n_xi if limit is None or limit >= n_xi else max(limit - self.reserved_columns, 1)
 
     @property
     def max_iterations(self) -> int:
+        """The user's limit, or else the method's."""
         return self.options.max_iterations or self.method.max_iterations
 
     @property
     def out_of_iterations(self) -> bool:
+        """Whether the monitor has counted that many."""
         return self.monitor.iterations >= self.max_iterations
 
     @property
     def restart(self) -> int:
+        """The Krylov vectors kept in one cycle."""
         return self.options.restart or (8 if self.operator.system.symmetric else 10)
 
     def step(self, solution: LowRank, residual: float, iterations: int = 1) -> None:
+        """Report the state after `iterations` more iterations; a checkpoint may be saved. Collective."""
         self.monitor.step(solution, residual, self.tol, iterations)
 
     def within_tolerance(self, residual: float) -> str:
+        """The reason to give for a converged solve."""
         return f"The true residual, {residual:.3g}, is within the tolerance {self.tol:g}."
 
     def conclude(self, solution: LowRank, estimate: float, otherwise: Status, cause: str = "") -> Outcome:

@@ -34,6 +34,7 @@ class CoarseBasisTruncation(Truncation):
     """The paper's multilevel rank reduction: always Z_c."""
 
     def basis(self, tensor: Tensor, current: Array) -> Array:
+        """The `current` basis, whatever the tensor."""
         return current
 
 
@@ -44,4 +45,5 @@ class SvdTruncation(Truncation):
         self.rank = rank
 
     def basis(self, tensor: Tensor, current: Array) -> Array:
+        """The tensor's leading `rank` right singular vectors."""
         return tensor.singular_directions()[1][:, : self.rank]
