@@ -23,6 +23,7 @@ from lrsg_mpi.stochastic.factors import Factor
 
 _FORMS = (Form.DIFFUSION, Form.REACTION, Form.BOUNDARY_MASS)
 _PROBES = (8, 32)  # in the basis, and in its margin
+_BEYOND_MARGIN = 1.1  # for the sketch's noise, and the polynomials that it does not reach
 _MOST_UNDERSTATEMENT = 4.0  # of an error, by a solve with the mean in place of the random operator
 
 
@@ -128,6 +129,7 @@ def stochastic_errors(bench: Workbench, norm: EnergyNorm, whole: LowRank, rms: A
     errors = bench.solver.solve(residual_along(bench.operator, y, couplings, loads))[: parts.rows]
     found, known = group.sum(np.array([np.vdot(errors, errors), rms[: parts.rows] @ rms[: parts.rows]]))
     gain = min(max(math.sqrt(known / found), 1.0), _MOST_UNDERSTATEMENT) if found else 1.0
+    gain *= _BEYOND_MARGIN
     errors = np.pad(errors, ((0, len(parts.fixed_nodes)), (0, 0)))
     return gain * norm(errors[:, :first]), gain * norm(errors[:, first:])
 

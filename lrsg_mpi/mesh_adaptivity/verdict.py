@@ -61,7 +61,7 @@ def _judged(found: Findings, accuracy: float, unbounded: Mapping[str, str], limi
     if total > accuracy or found.field > accuracy:
         cause = own.reason if own.status != Status.CONVERGED else _REMEDIES["steps"]
         return Verdict(
-            Status.INACCURATE, f"The mesh leaves the solve on it a part of the accuracy {accuracy:g}. {cause}"
+            Status.INACCURATE, f"The solve on the mesh misses its part of the accuracy {accuracy:g}. {cause}"
         )
     return Verdict(Status.CONVERGED, f"{error} is within the accuracy {accuracy:g}, the mesh's included.")
 
