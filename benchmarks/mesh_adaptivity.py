@@ -17,7 +17,7 @@ from lrsg_mpi import Dirichlet, Mesh, PDEProblem, Term, solve
 ENERGIES = {"cosine": 1.90117126e-01, "L-shape": 0.4701485}  # by ML-SGFEM and by Stochastic T-IFISS
 OTHERS = {"cosine": "ML-SGFEM stores 104,452 for 0.8%", "L-shape": "T-IFISS stores 32,930 for 3.6%"}
 HEADLINE = {"cosine": 5e-3, "L-shape": 1e-2}
-SERIES = {1: (0.16, 0.08, 0.04, 0.02), 2: (0.04, 0.02, 0.01, 0.005)}  # accuracies, by order
+SERIES = {1: (0.16, 0.08, 0.04), 2: (0.05, 0.02, 0.008)}  # accuracies, by order
 
 
 def first_mesh(name: str) -> Mesh:

@@ -119,7 +119,7 @@ def _next_step(step: _Step, found: Findings, plan: Plan, make_bench: BenchMaker)
     problem.may_lengthen = plan.may_lengthen
     if plan.weights:
         refinement = _refinement(found, plan)
-        transfer = refinement and refinement.transfer
+        transfer = refinement.transfer if refinement else None
         problem = problem.on(group, transfer)
         require_room_to_compare(group, problem.bound.cell_counts, old.operator.terms, factors.rank)
         bench = make_bench(problem, plan.accuracy)

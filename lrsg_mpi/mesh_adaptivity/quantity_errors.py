@@ -143,7 +143,7 @@ def _cell_errors(comparison: Comparison, quantity: Quantity, adjoint: Array, pea
     )
     adjoint = on_root(group, parts.row_nodes, adjoint, parts.n_x)
     own = {term.form: term for term in comparison.fine.setting.terms if term.output == quantity.name}
-    local = np.zeros((len(parts.nodes), 2))  # errors that no residual shows
+    local: Array = np.zeros((len(parts.nodes), 2))  # errors that no residual shows
     if peak is not None:
         local += peak.gaps[:, None]
     elif Form.POINT_LOAD in own:

@@ -1,5 +1,6 @@
 """The last findings as an answer: the mesh's error among the others, and whether all meet the accuracy."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -86,6 +87,6 @@ def _error_model(found: Findings) -> ErrorModel:
     quantities = dict(model.quantities)
     for name, estimate in found.estimates.items():
         if name != ENERGY:
-            own = np.append(estimate.errors, np.hypot(*estimate.errors))
+            own = np.append(estimate.errors, math.hypot(*estimate.errors))
             quantities[name] = ValueErrors(*(own + quantities.get(name, 0.0)).tolist())
     return replace(model, nodal=model.nodal + found.nodal, quantities=quantities)

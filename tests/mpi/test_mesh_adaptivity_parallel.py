@@ -1,9 +1,10 @@
+import math
 import signal
 
 import pytest
-from adaptive_problems import heated_wall, misses, wind_layer
+from adaptive_problems import SQUARE, heated_wall, misses, wind_layer
 
-from lrsg_mpi import Interrupted, solve, verify
+from lrsg_mpi import Dirichlet, Interrupted, Mesh, PDEProblem, Uniform, solve, verify
 
 
 def test_a_wind_layer_is_resolved_across_a_checkpoint(comm, shared_path):
@@ -24,9 +25,22 @@ def test_a_wind_layer_is_resolved_across_a_checkpoint(comm, shared_path):
 
 
 def test_regions_follow_and_the_result_holds_the_mesh(comm, shared_path):
-    problem, truth = heated_wall()
+    problem, truth = heated_wall(order=2)
     solution = solve(problem, accuracy=0.02, adapt_mesh=True, comm=comm)
     assert solution.converged and max(misses(solution, truth).values()) <= 0.02
     solution.save(shared_path / "out.h5")
     check = verify(shared_path / "out.h5", samples=0, comm=comm)
     assert check.passed and 0 < max(check.mesh_errors.quantities.values()) <= 1.1 * solution.errors["mesh"]
+
+
+def test_the_energy_error_is_bounded(comm):
+    problem = PDEProblem(
+        Mesh.box(SQUARE, 3).with_order(2),
+        diffusion="k",
+        source=1,
+        variables={"k": Uniform(1, 2)},
+        boundary={"all": Dirichlet(0)},
+    )
+    solution = solve(problem, accuracy=0.03, adapt_mesh=True, comm=comm)
+    error = math.sqrt(1 - solution.as_dict()["energy"] ** 2 / (0.0351442537 * math.log(2)))
+    assert solution.converged and error <= solution.errors["total"] <= 0.03
