@@ -23,7 +23,7 @@ from lrsg_mpi.linalg.krylov import Krylov, NotDefinite
 from lrsg_mpi.linalg.lowrank import LowRank
 from lrsg_mpi.linalg.mean import MeanProblem
 from lrsg_mpi.linalg.row_sample import RowSample
-from lrsg_mpi.linalg.system import KroneckerSystem, merge_patterns
+from lrsg_mpi.linalg.system import KroneckerSystem
 from lrsg_mpi.linalg.tensor import inner_products, residual_tensor
 from lrsg_mpi.solvers import driver
 
@@ -38,7 +38,9 @@ def cases(draw):
     spatial = [sp.random(rows, rows, min(1, 3 / rows), "csr", random_state=rng) for _ in range(terms)]
     stochastic = [sp.random(n_xi, n_xi, rng.random() ** 3, "csr", random_state=rng) for _ in range(terms)]
     f, g, y, z = (rng.standard_normal(shape) for shape in ((rows, 2), (n_xi, 2), (rows, rank), (n_xi, rank)))
-    system = KroneckerSystem(*merge_patterns(spatial), stochastic, f, g, symmetric=False)
+    union = sp.csr_matrix(sum(map(abs, spatial)) + sp.identity(rows)).sorted_indices()
+    values = np.column_stack([matrix.toarray()[union.nonzero()] for matrix in spatial])
+    system = KroneckerSystem(union.indptr, union.indices, values, stochastic, f, g, symmetric=False)
     image = sum(k @ y @ (h @ z).T for k, h in zip(spatial, stochastic, strict=True))
     return KroneckerOperator(system, SerialBackend()), LowRank(y, z), f @ g.T, image, rng
 

@@ -7,6 +7,7 @@ from solver_support import task_for
 
 from lrsg_mpi import ConvectionDiffusion, Diffusion, Options
 from lrsg_mpi.backends.selection import group_of, select_backend
+from lrsg_mpi.linalg.costs import Costs
 from lrsg_mpi.methods import METHODS
 from lrsg_mpi.solvers import algebraic, driver
 
@@ -27,6 +28,17 @@ def test_the_v_cycle_is_symmetric_across_processes(backend):
     task.mean.precondition(b, x)
     products = backend.group.sum(b.T @ x)
     assert np.abs(products - products.T).max() < 1e-5 * np.abs(products).max()
+
+
+def test_processes_may_take_different_routes_to_a_product(backend, monkeypatch):
+    cost = np.inf if backend.group.rank == 1 else 0
+    monkeypatch.setattr(Costs, "on_patches", lambda *sizes: cost if sizes[-1] else np.inf)
+    task = task_for(Diffusion(level=6, corr_length=2, terms=12, degree=2), backend)
+    outcome = driver.run(task, None, None)
+    assert outcome.converged and task.monitor.iterations < 9
+    y = outcome.working.y
+    exact, rough = task.operator.project(y, y), task.operator.project(y, y, 1e-4)
+    assert 0 < np.abs(rough - exact).max() < 1e-4 * np.abs(exact).max()
 
 
 def test_the_algebraic_coarse_system_is_the_galerkin_product(backend, comm, monkeypatch):
