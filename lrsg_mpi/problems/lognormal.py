@@ -67,7 +67,7 @@ class DividedForm:
         fits = {term: _FITS[term.form] for term in equation if term.form in _FITS}
         if _TRANSPORT in fits.values():
             fits = {term: _TRANSPORT if fit == _SOURCE else fit for term, fit in fits.items()}
-        series = {}
+        series: dict[FormTerm, Series] = {}
         for fit in dict.fromkeys(fits.values()):
             own = [term for term in fits if fits[term] == fit]
             series |= dict.fromkeys(own, self._exponential(-1, fit, partial(self._places, own)))
