@@ -17,14 +17,14 @@ from numpy.polynomial import hermite_e, legendre
 from sample_solves import LEVELS, Sampler
 from scipy.stats import qmc
 
-from lrsg_mpi import read_problem, solve
+from lrsg_mpi import Solution, read_problem, solve
 from lrsg_mpi.arrays import Array
 
 COARSE = 5
 _SCRAMBLINGS, _SOBOL_POWERS = 8, range(4, 13)
 _MOST_GRID_POINTS = 6000
 _HIGHEST_DIFFERENCE = 7  # of the levels whose variances are measured
-_REFERENCE_ACCURACIES = {"headline": 2e-5, "many-modes": 1e-4}
+_CONTROL_ACCURACIES = {"headline": 1e-3, "many-modes": 3e-3, "flow-cell": 1e-2}
 
 Index = tuple[tuple[int, int], ...]  # the variables that a polynomial uses, each with its degree
 
@@ -38,10 +38,14 @@ def error_of(moments: Array, truth: Array) -> float:
     return float(np.abs((moments - truth) / scales_of(truth)).max())
 
 
-def galerkin_moments(case: str, folder: Path, accuracy: float) -> Array:
+def galerkin(case: str, folder: Path, accuracy: float) -> Solution:
     solution = solve(read_problem(write_on_square(folder, case, COARSE)), accuracy=accuracy)
     if not solution.converged:
         raise SystemExit(f"{case} at the accuracy {accuracy:g}: {solution.reason}")
+    return solution
+
+
+def moments_of(solution: Solution) -> Array:
     moments = np.zeros((2, len(solution.nodes) + 1))
     moments[:, solution.nodes] = solution.mean(), solution.std()
     for quantity in solution.quantities.values():
@@ -49,16 +53,34 @@ def galerkin_moments(case: str, folder: Path, accuracy: float) -> Array:
     return moments
 
 
-def sobol_sums(sampler: Sampler) -> tuple[Array, Array]:
-    """The values at the centre, and the means of the deviations and their squares, by scrambling and size."""
-    centre, sizes = sampler.solve(np.zeros(len(sampler.modes))), 2 ** np.array(_SOBOL_POWERS)
+def _sobol_germs(sampler: Sampler, seed: int) -> Array:
+    uniform = qmc.Sobol(len(sampler.modes), seed=seed).random(2 ** _SOBOL_POWERS[-1])
+    return sampler.draw(uniform + 2.0**-31)
+
+
+def _sobol_means(sampler: Sampler, centre: Array) -> Array:
+    """Of the deviations from `centre` and of their squares: (scramblings, sizes, 2, values)."""
+    sizes = 2 ** np.array(_SOBOL_POWERS)
     sums = np.zeros((_SCRAMBLINGS, len(sizes), 2, len(centre)))
     for seed, own in enumerate(sums):
-        germs = sampler.draw(qmc.Sobol(len(sampler.modes), seed=seed).random(sizes[-1]) + 2.0**-31)
-        for part, rows in zip(own, np.split(germs, sizes[:-1]), strict=True):
+        for part, rows in zip(own, np.split(_sobol_germs(sampler, seed), sizes[:-1]), strict=True):
             values = np.array([sampler.solve(row) for row in rows]) - centre
             part[:] = values.sum(axis=0), np.square(values).sum(axis=0)
-    return centre, sums.cumsum(axis=1) / sizes[:, None, None]
+    return sums.cumsum(axis=1) / sizes[:, None, None]
+
+
+def _sampling_errors(sampler: Sampler, centre: Array, control: Solution) -> Array:
+    """Those that each whole scrambling makes in the same means of a surrogate, where they are known."""
+    (mean, std), errors = moments_of(control), []
+    for seed in range(_SCRAMBLINGS):
+        germs = _sobol_germs(sampler, seed)
+        values = np.zeros((len(germs), len(centre)))
+        values[:, control.nodes] = control.evaluate(germs)
+        for quantity in control.quantities.values():
+            values[:, -1] = quantity.evaluate(germs)
+        squares = np.square(values - centre).mean(axis=0)
+        errors.append([values.mean(axis=0) - mean, squares - std**2 - (mean - centre) ** 2])
+    return np.array(errors)
 
 
 def _moments(centre: Array, sums: Array) -> Array:
@@ -190,19 +212,20 @@ def count(case: str, folder: Path, say: Callable[[str], None]) -> dict[str, Any]
     """All that does not depend on the machine or on lrsg_mpi's tuning, fit for JSON."""
     sampler = Sampler(case, COARSE, gauss_points=2)
     say("Sobol points")
-    centre, sums = sobol_sums(sampler)
+    centre = sampler.solve(np.zeros(len(sampler.modes)))
+    means = _sobol_means(sampler, centre)
     say("the reference")
-    pooled = _moments(centre, sums[:, -1].mean(axis=0))
-    truth = pooled if sampler.is_flow else galerkin_moments(case, folder, _REFERENCE_ACCURACIES[case])
-    errors = np.array([[error_of(_moments(centre, part), truth) for part in own] for own in sums])
+    # A surrogate is the control variate: its own error adds noise to the reference, but no bias.
+    control = galerkin(case, folder, _CONTROL_ACCURACIES[case])
+    controlled = means[:, -1] - _sampling_errors(sampler, centre, control)
+    truth = _moments(centre, controlled.mean(axis=0))
+    scatter = np.mean([error_of(_moments(centre, own), truth) ** 2 for own in controlled])
+    errors = np.array([[error_of(_moments(centre, part), truth) for part in own] for own in means])
     sobol = np.sqrt(np.square(errors).mean(axis=0))
-    if sampler.is_flow:  # each scrambling is a part of the reference
-        sobol[-1] *= math.sqrt(_SCRAMBLINGS / (_SCRAMBLINGS - 1))
     say("sparse grids and levels")
     return {
         "truth": truth.tolist(),
-        # For the flow cell, its standard error. Else its distance from all Sobol points, which check it.
-        "truth_error": sobol[-1] / math.sqrt(_SCRAMBLINGS) if sampler.is_flow else error_of(pooled, truth),
+        "truth_error": math.sqrt(scatter / (_SCRAMBLINGS - 1)),
         "sobol": [(2**power, error) for power, error in zip(_SOBOL_POWERS, sobol.tolist(), strict=True)],
         "sparse_grids": {name: list(SparseGrid(sampler, name).errors(truth)) for name in ("Gauss", "Leja")},
         "variances": level_variances(case, truth),

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 from cases import write_on_square
 from runs import HERE, checked, load_results, lrsg_solve, machine, markdown_table, run_json, save_results
-from sample_counts import COARSE, count, error_of, galerkin_moments
+from sample_counts import COARSE, count, error_of, galerkin, moments_of
 from sample_solves import LEVELS, Timing
 
 from lrsg_mpi.backends.threads import limited_threads
@@ -106,7 +106,7 @@ def _measured(case: str, counts: dict[str, Any], level: int, folder: Path) -> di
     runs = []
     for accuracy in ACCURACIES[case]:
         _say(f"{case}: lrsg_mpi at the accuracy {accuracy:g}")
-        error = error_of(galerkin_moments(case, folder, accuracy), np.array(counts["truth"]))
+        error = error_of(moments_of(galerkin(case, folder, accuracy)), np.array(counts["truth"]))
         run = checked(lrsg_solve([write_on_square(folder, case, level), "--accuracy", accuracy], PROCESSES))
         runs.append({"accuracy": accuracy, "error": error, "seconds": run["wall"]})
     return {"samples": samples, "runs": runs}

@@ -25,7 +25,7 @@ def test_a_sample_is_scikit_fems(counts):
 @pytest.mark.parametrize("family", ["Gauss", "Leja"])
 def test_a_sparse_grid_reaches_the_galerkin_solution(counts, family, tmp_path, monkeypatch):
     monkeypatch.setattr(counts, "COARSE", 3)
-    truth = counts.galerkin_moments("headline", tmp_path, 1e-4)
+    truth = counts.moments_of(counts.galerkin("headline", tmp_path, 1e-4))
     grids = counts.SparseGrid(counts.Sampler("headline", 3, 2), family).errors(truth)
     errors = [error for _, error in itertools.takewhile(lambda grid: grid[0] < 500, grids)]
     assert errors[0] > 1e-3 and min(errors) < 2e-4
