@@ -191,7 +191,18 @@ def _add_entries(
                     missing += 1
                     continue
                 target = values[indptr[row] + before, first:]
-                for place in range(places):
+                # Four places at a time, since the loop over the matrices is too short to pay for its start.
+                for q in range(0, places - 3, 4):
+                    a = b = c = d = 0.0
+                    for axis in range(dim):
+                        a += test[cell, q, i, axis] * trial[cell, q, j, axis]
+                        b += test[cell, q + 1, i, axis] * trial[cell, q + 1, j, axis]
+                        c += test[cell, q + 2, i, axis] * trial[cell, q + 2, j, axis]
+                        d += test[cell, q + 3, i, axis] * trial[cell, q + 3, j, axis]
+                    for m in range(matrices):
+                        first_two = a * weights[cell, q, m] + b * weights[cell, q + 1, m]
+                        target[m] += first_two + (c * weights[cell, q + 2, m] + d * weights[cell, q + 3, m])
+                for place in range(places - places % 4, places):
                     product = 0.0
                     for axis in range(dim):
                         product += test[cell, place, i, axis] * trial[cell, place, j, axis]
