@@ -133,7 +133,7 @@ class Lattice:
         corners = [np.append(cubes, cubes[-1] + 1) for cubes in ranges]
         grid = Lattice(tuple(a[at] for a, at in zip(self.axes, corners, strict=True)), self.cell_type).grid()
         split = self.cell_count // int(counts.prod())
-        cubes = np.ravel_multi_index(np.ix_(*ranges), counts, order="F").ravel(order="F")
+        cubes = np.ravel_multi_index(np.ix_(*ranges), counts.tolist(), order="F").ravel(order="F")
         places = np.ix_(*(along[at] for along, at in zip(block_of, ranges, strict=True)))
         owners = np.ravel_multi_index(places, blocks, order="F").ravel(order="F").astype(np.int32)
         return Piece(

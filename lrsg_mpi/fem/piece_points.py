@@ -31,7 +31,8 @@ def weights_in_pieces(
     if not points:
         return {}
     numbers, targets = group.decide(lambda: _moved_inside(coarse, points))
-    hits, found = cells_around(piece.grid.points, piece.grid.cells, targets, _SLACK).best(), []
+    hits = cells_around(piece.grid.points, piece.grid.cells, targets, _SLACK).best()
+    found: list[tuple[float, int, list[int], list[float]]] = []
     for name, block, first in numbered_blocks(piece.grid.cells):
         own = hits.only((hits.cells >= first) & (hits.cells < first + len(block)))
         if len(own.cells):

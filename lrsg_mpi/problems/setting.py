@@ -60,6 +60,7 @@ class Setting:
         box = bound.lattice if is_plain_box else None
         lattice = box if box and _splits_in_layers(group, box) else None
         terms, warnings = separated_terms(bound.model), []
+        surface: Callable[[], _Surface]
         if box:
             piece, n_x, surface = None if lattice else box.piece(group), box.node_count, partial(_of_box, box)
         else:
