@@ -7,6 +7,7 @@ from lrsg_mpi.kernels.jit import kernel
 from lrsg_mpi.kernels.lanes import fma, load_like, pair_lanes, pair_zeros, prefetch, store, transpose
 
 CHUNK = pair_lanes(8)  # rows that are worked on at once, and columns of U that are transposed at once
+_LINE = 8  # numbers in a cache line
 _SIDE = CHUNK // 2  # of the squares that `transpose` moves
 
 
@@ -35,6 +36,8 @@ def chaos_products(
                 row = min(first + lane, rows - 1)
                 entry = min(indptr[row] + j, indptr[row + 1] - 1)  # short rows repeat an entry, times zero
                 neighbours[j, lane], sums[0, lane] = entry, 1.0 * (indptr[row] + j == entry)
+                for term in range(0, terms, _LINE):  # the next rows' values
+                    prefetch(values, indptr[min(first + CHUNK, rows)] + j * CHUNK + lane, term)
             for term in range(0, terms, _SIDE):
                 transpose(values, neighbours[j], term, stencils, term * depth + j, 0, depth)
                 transpose(values, neighbours[j, _SIDE:], term, stencils, term * depth + j, _SIDE, depth)

@@ -8,12 +8,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lrsg_mpi.kernels.lanes import LANES
+from lrsg_mpi.kernels.lanes import pair_lanes
 from lrsg_mpi.linalg.system import KroneckerSystem
 
 _STACKED = 2.0  # a multiply-add of the stencils `K_l y`
 _LINKED = 2.0  # a multiply-add of a stencil on one entry of a G_l
 _TRANSPOSED = 6.0  # moving one entry of U, or of a K_l, into the lanes of the sparse route
+_PLACED = 500.0  # finding an entry's row in the window, and its lane
 _SKETCHED = 50.0  # an entry of a K_l in a patch's sketch
 _PATCH = 12_000.0  # a row's share of choosing its patch's terms
 _RISKED = 0.4  # the share of the dense route that may be spent in vain on looking for fewer terms
@@ -31,6 +32,7 @@ class Costs:
     all_rows: int  # of all processes
     stencil: float  # entries in a row of the K_l
     terms: int
+    used_terms: int  # whose G_l is not empty
     filled_share: float  # of the values of the K_l
     n_xi: int
     links: int  # entries of all G_l
@@ -44,17 +46,18 @@ class Costs:
         links = sum(matrix.nnz for matrix in stochastic)
         supports = sum(np.count_nonzero(np.diff(matrix.indptr)) for matrix in stochastic)
         stencil = len(system.indices) / rows
-        return cls(rows, all_rows, stencil, len(stochastic), filled_share, system.n_xi, links, supports)
+        terms = len(stochastic), sum(matrix.nnz > 0 for matrix in stochastic)
+        return cls(rows, all_rows, stencil, *terms, filled_share, system.n_xi, links, supports)
 
     def dense(self, rank: int, width: int, itemsize: int) -> float:
         """Of a row of `A(y z^T) test` by couplings, where test has `width` columns of this `itemsize`."""
-        stencils = _STACKED * self.stencil * self.terms * (rank + -rank % LANES)
-        products = self.terms * min(2 * self.filled_share, 1) + self.supports / self.rows
+        stencils = _STACKED * self.stencil * self.used_terms * (rank + -rank % pair_lanes(8))
+        products = self.used_terms * min(2 * self.filled_share, 1) + self.supports / self.rows
         return stencils + products * rank * width * itemsize / 8
 
     def sparse(self, rank: int, width: int, itemsize: int) -> float:
         """Of the same row by way of `y z^T`."""
-        stencils = self.stencil * (_LINKED * self.links + _TRANSPOSED * (self.n_xi + self.terms))
+        stencils = self.stencil * (_PLACED + _LINKED * self.links + _TRANSPOSED * (self.n_xi + self.terms))
         return stencils + self.n_xi * (self.rows_formed * rank + width * itemsize / 8)
 
     def prefers_dense(self, rank: int, width: int, itemsize: int) -> bool:

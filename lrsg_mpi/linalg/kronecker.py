@@ -167,7 +167,8 @@ class KroneckerOperator:
 
     def _project_here(self, test: Array, y: Array) -> Array:
         total = np.zeros((test.shape[1], self.terms * y.shape[1]))
-        for piece, products in self._pulsing(self.spatial.stacked(self.with_ghosts(y), test.dtype)):
+        stacked = self.spatial.stacked(self.with_ghosts(y), test.dtype, np.arange(self.terms))
+        for piece, products in self._pulsing(stacked):
             total += test[piece].T @ products
         return total.reshape(test.shape[1], self.terms, y.shape[1]).transpose(1, 0, 2)
 

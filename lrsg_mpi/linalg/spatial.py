@@ -41,9 +41,9 @@ class SpatialTerms:
         stack_products(self.pattern.indptr, self.pattern.indices, self.values, rows, terms, y, buffer)
         return buffer[0, : len(rows) * len(terms) * y.shape[1]].reshape(len(rows), len(terms) * y.shape[1])
 
-    def stacked(self, y: Array, dtype: DTypeLike) -> Iterator[tuple[slice, Array]]:
-        """Rows of `[K_0 y, K_1 y, ...]`, a piece at a time. y has its ghost rows; the block is reused."""
-        width, terms = self.terms * y.shape[1], np.arange(self.terms, dtype=np.uint32)
+    def stacked(self, y: Array, dtype: DTypeLike, terms: Array) -> Iterator[tuple[slice, Array]]:
+        """Rows of `[K_l y for l in terms]`, a piece at a time. y has its ghosts; the block is reused."""
+        width, terms = len(terms) * y.shape[1], terms.astype(np.uint32)
         buffer = None
         for piece in pieces(self.pattern.rows, width * np.dtype(dtype).itemsize):
             buffer = allocate(1, piece.stop * width + LANES, dtype) if buffer is None else buffer
@@ -52,13 +52,16 @@ class SpatialTerms:
     def coupled(self, y: Array, couplings: Array) -> Iterator[tuple[slice, Array]]:
         """Rows of `sum_l K_l y C_l`, a piece at a time, with the dense products in the C_l's precision."""
         rank, width = couplings.shape[1:]
-        for piece, products in self.stacked(y, couplings.dtype):
-            if self._present is None:
-                yield piece, products @ couplings.reshape(self.terms * rank, width)
+        terms = np.union1d(0, np.flatnonzero(couplings.any(axis=(1, 2))))  # a small basis leaves most out
+        couplings = couplings[terms] if len(terms) < self.terms else couplings
+        present = self._present if len(terms) > 1 else None
+        for piece, products in self.stacked(y, couplings.dtype, terms):
+            if present is None:
+                yield piece, np.dot(products, couplings.reshape(len(terms) * rank, width))
                 continue
             total = np.zeros((len(products), width), dtype=couplings.dtype)
-            for term in np.flatnonzero(self._present[piece].any(axis=0)):
-                rows = np.flatnonzero(self._present[piece, term])
+            for term in np.flatnonzero(present[piece].any(axis=0)[terms]):
+                rows = np.flatnonzero(present[piece, terms[term]])
                 some = slice(None) if 2 * len(rows) > len(products) else rows
                 total[some] += products[some, term * rank : (term + 1) * rank] @ couplings[term]
             yield piece, total
