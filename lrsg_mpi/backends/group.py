@@ -13,6 +13,11 @@ from lrsg_mpi.errors import InputError
 Value = TypeVar("Value")
 
 
+def as_json(value: Any, *, sort_keys: bool = False) -> str:
+    """NumPy's numbers count as Python's: which of the two a function returns depends on NumPy's version."""
+    return json.dumps(value, sort_keys=sort_keys, default=np.generic.item)
+
+
 class Group:
     """Collective operations: every process calls them in the same order.
 
@@ -77,12 +82,12 @@ class Group:
 
         Hosts share neither an environment nor a disk, so every setting and input file is read this way.
         """
-        (text,) = self.decide(lambda: [np.frombuffer(json.dumps(read()).encode(), dtype=np.uint8)])
+        (text,) = self.decide(lambda: [np.frombuffer(as_json(read()).encode(), dtype=np.uint8)])
         return json.loads(text.tobytes())
 
     def require_same(self, value: Any, what: str, remedy: str) -> None:
         """Refuse, on all processes, unless `value`, which must be fit for JSON, is the same on each."""
-        mine = json.dumps(value, sort_keys=True)
+        mine = as_json(value, sort_keys=True)
         first = self.from_root(lambda: mine)
         with self.together():
             if mine != first:

@@ -12,7 +12,7 @@ import numpy as np
 from mpi4py import MPI
 
 from lrsg_mpi.arrays import Array
-from lrsg_mpi.backends.group import Group
+from lrsg_mpi.backends.group import Group, as_json
 from lrsg_mpi.errors import InputError
 
 # MPI counts are 32-bit, so longer messages travel in pieces.
@@ -78,7 +78,7 @@ class MpiGroup(Group):
         return shared
 
     def allgather(self, value: Any) -> list[Any]:
-        mine = np.frombuffer(f"{json.dumps(value)},".encode(), dtype=np.uint8)
+        mine = np.frombuffer(f"{as_json(value)},".encode(), dtype=np.uint8)
         lengths = np.empty(self.size, dtype=np.int32)
         self.comm.Allgather(np.array([mine.size], dtype=np.int32), lengths)
         joined = np.empty(lengths.sum(), dtype=np.uint8)

@@ -56,6 +56,12 @@ def test_an_error_on_all_processes_is_raised_on_all(comm):
     assert group.total(1) == comm.size
 
 
+def test_numpys_numbers_travel_as_pythons(comm):
+    group, values = group_of(comm), [np.int64(3), np.float32(0.5), np.bool_(True)]
+    assert group.allgather(values) == [group.from_root(lambda: values)] * comm.size
+    assert list(map(type, group.from_root(lambda: values))) == [int, float, bool]
+
+
 def test_a_fault_in_rank_0s_coarse_stage_reaches_all(comm, monkeypatch):
     monkeypatch.setattr("lrsg_mpi.solvers.driver.coarse_basis", lambda *_: 1 / 0)
     with pytest.raises((ZeroDivisionError, RuntimeError), match="division by zero"):
