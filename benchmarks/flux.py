@@ -1,60 +1,98 @@
-"""The flux field's true error, against independent deterministic solves at Sobol points.
+"""The flux field's estimated error beside its true one, from independent deterministic solves.
 
 python benchmarks/flux.py
 """
 
+import warnings
+from dataclasses import dataclass
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import solveh_banded
+from scipy.special import ndtri
 from scipy.stats import qmc
 
-from lrsg_mpi import Dirichlet, Mesh, PDEProblem, RandomField, Solution, solve
+from lrsg_mpi import Dirichlet, Mesh, PDEProblem, RandomField, Solution, Uniform, solve
 from lrsg_mpi.arrays import Array
 
-CELLS, MODES, SAMPLES = 20, 20, 8192
-CASES = [
-    ("additive", 0.15, 1e-2),
-    ("additive", 0.15, 1e-3),
-    ("lognormal", 0.5, 1e-2),
-    ("lognormal", 0.5, 1e-3),
-    ("lognormal", 1.0, 1e-2),
-]
-STIFFNESS = np.array([[4, -1, -2, -1], [-1, 4, -1, -2], [-2, -1, 4, -1], [-1, -2, -1, 4]]) / 6
+CELLS, MODES, SAMPLES = 12, 8, 16384
+MESH = Mesh.box([[0, 1], [0, 1]], [CELLS] * 2)
 SLOPES = np.array([[-1, 1, 1, -1], [-1, -1, 1, 1]]) * CELLS / 2  # at a cell's centre
+STIFFNESS = np.array([[4, -1, -2, -1], [-1, 4, -1, -2], [-2, -1, 4, -1], [-1, -2, -1, 4]]).reshape(1, 16) / 6
 
 
-def sampled_fluxes(solution: Solution, cells: Array, kind: str) -> Array:
-    """(samples, nodes, 2) With bilinear elements, and the coefficient of each cell's centre."""
-    x = solution.points()[:, 0]
-    nodes, fixed, wall, band = len(x), (x == 0) | (x == 1), 1.0 * (x == 0), CELLS + 2
-    rows, columns = np.repeat(cells, 4, axis=1).ravel(), np.tile(cells, 4).ravel()
-    kept = (rows <= columns) & ~fixed[rows] & ~fixed[columns]
-    around = sp.csr_matrix((np.ones(cells.size), (cells.ravel(), np.arange(cells.size) // 4)))
-    around = sp.diags(1 / np.bincount(cells.ravel())) @ around
-    law, modes = solution.variables["xi1"], solution.field_modes()[cells].mean(axis=1)
-    fluxes = []
-    for xi in law.quantile(qmc.Sobol(MODES, seed=1).random(SAMPLES)) / law.deviation:
-        a = 1 + modes @ xi if kind == "additive" else np.exp(modes @ xi)
-        entries = np.outer(a, STIFFNESS).ravel()
-        load = np.where(fixed, wall, -np.bincount(rows, entries * wall[columns]))
-        places = (band + rows - columns) * nodes + columns
-        matrix = np.bincount(places[kept], entries[kept], (band + 1) * nodes).reshape(-1, nodes)
-        matrix[band, fixed] = 1
-        fluxes.append(around @ (-a[:, None] * (solveh_banded(matrix, load)[cells] @ SLOPES.T)))
-    return np.array(fluxes)
+@dataclass(frozen=True)
+class Case:
+    """Flow across a square, or out of it from a source. A block of `contrast * k` may lie in its way."""
+
+    kind: str
+    sigma: float
+    source: float = 0.0
+    contrast: float = 0.0
+
+    def problem(self) -> PDEProblem:
+        block = f"where(abs(x - 0.5) < 0.25, where(y < 0.5, {self.contrast} * k, 1), 1)"
+        return PDEProblem(
+            MESH,
+            coefficient=block if self.contrast else 1,
+            source=self.source,
+            field=RandomField("matern", self.sigma, 0.3, terms=MODES, smoothness=1.5, kind=self.kind),
+            boundary={"left": Dirichlet(float(not self.source)), "right": Dirichlet(0)},
+            variables={"k": Uniform(1, 5)} if self.contrast else {},
+        )
+
+    def true_moments(self, solution: Solution) -> tuple[Array, Array]:
+        """The mean and the standard deviation (nodes, 2), with the coefficient of each cell's centre."""
+        x, cells, modes = solution.points()[:, 0], MESH.cells["quad"], solution.field_modes()
+        nodes, fixed, wall, band = len(x), (x == 0) | (x == 1), (x == 0) * float(not self.source), CELLS + 2
+        rows, columns = np.repeat(cells, 4, axis=1).ravel(), np.tile(cells, 4).ravel()
+        kept, counts = (rows <= columns) & ~fixed[rows] & ~fixed[columns], np.bincount(cells.ravel())
+        places = ((band + rows - columns) * nodes + columns)[kept]
+        around = sp.csr_matrix((1 / counts[cells.ravel()], (cells.ravel(), np.arange(cells.size) // 4)))
+        centres = solution.points()[cells].mean(axis=1)
+        in_block = (abs(centres[:, 0] - 0.5) < 0.25) & (centres[:, 1] < 0.5) & bool(self.contrast)
+        fluxes = []
+        for *unit, k in qmc.Sobol(modes.shape[1] + 1, seed=1).random(SAMPLES):
+            xi = ndtri(unit) if self.kind == "lognormal" else np.sqrt(3) * (2 * np.array(unit) - 1)
+            g, base = (
+                (modes @ xi)[cells].mean(axis=1, keepdims=True),
+                np.where(in_block, self.contrast * (1 + 4 * k), 1)[:, None],
+            )
+            entries = ((base * np.exp(g) if self.kind == "lognormal" else base + g) @ STIFFNESS).ravel()
+            load = self.source * counts / (4 * CELLS**2) - np.bincount(rows, entries * wall[columns])
+            matrix = np.bincount(places, entries[kept], (band + 1) * nodes).reshape(-1, nodes)
+            matrix[band, fixed] = 1
+            slopes = solveh_banded(matrix, np.where(fixed, wall, load))[cells] @ SLOPES.T
+            plain, g = around @ (base * slopes), around @ g
+            fluxes.append(-plain * np.exp(g) if self.kind == "lognormal" else -plain - g * (around @ slopes))
+        return np.mean(fluxes, axis=0), np.std(fluxes, axis=0)
+
+
+CASES = {
+    "additive": Case("additive", 0.15),
+    "contrast 1e6": Case("additive", 0.15, contrast=1e6),
+    "lognormal 0.5": Case("lognormal", 0.5),
+    "lognormal 1, source": Case("lognormal", 1.0, source=1.0),
+}
 
 
 def main() -> None:
-    mesh, sides = Mesh.box([[0, 1], [0, 1]], [CELLS] * 2), {"left": Dirichlet(1), "right": Dirichlet(0)}
-    print("Largest errors of the flux, over its largest standard deviation")
-    print("field       sigma   accuracy   mean    std")
-    for kind, sigma, accuracy in CASES:
-        field = RandomField("matern", sigma, 0.3, terms=MODES, smoothness=1.5, kind=kind)
-        solution = solve(PDEProblem(mesh, field=field, boundary=sides), accuracy=accuracy)
-        fluxes = sampled_fluxes(solution, mesh.cells["quad"], kind)
-        mean, std = fluxes.mean(axis=0), fluxes.std(axis=0)
-        errors = np.abs([solution.flux_mean() - mean, solution.flux_std() - std]).max(axis=(1, 2)) / std.max()
-        print(f"{kind:<12}{sigma:<8g}{accuracy:<11g}{errors[0]:<8.1%}{errors[1]:.1%}", flush=True)
+    print("Largest errors of the flux over its largest standard deviation, for the worse component")
+    print("case                  solves  mean    std     estimate  covered  warned")
+    for name, case in CASES.items():
+        solution = solve(case.problem(), accuracy=1e-2)
+        mean, std = case.true_moments(solution)
+        for solves in (None, 1024):
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always")
+                found = solution.flux_mean(solves=solves), solution.flux_std(solves=solves)
+            errors = np.abs([found[0] - mean, found[1] - std, solution.flux_error(solves=solves)])
+            shares = "".join(f"{share:<8.1%}" for share in (errors.max(axis=1) / std.max(axis=0)).max(axis=1))
+            covered = np.mean(errors[:2] <= errors[2])
+            print(
+                f"{name:<22}{solves or '-':<8}{shares}  {covered:<9.0%}{'yes' if caught else 'no'}",
+                flush=True,
+            )
 
 
 if __name__ == "__main__":

@@ -23,17 +23,17 @@ from lrsg_mpi.results.outputs import DEFAULT_AIM, quantities_of, with_sampling_m
 from lrsg_mpi.results.parameters import draw, group_mask, parameter_rows, require_chaos
 from lrsg_mpi.results.quantity import Quantity
 from lrsg_mpi.results.result import ComponentAt, NodalRows, Result
-from lrsg_mpi.results.summary import Step, Summary
-from lrsg_mpi.status import Status
+from lrsg_mpi.results.solve_facts import SolveFacts
+from lrsg_mpi.results.summary import Summary
 from lrsg_mpi.stochastic.chaos import Chaos
-from lrsg_mpi.stochastic.distributions import Distribution
 from lrsg_mpi.text import PathLike
 
 if TYPE_CHECKING:
     from lrsg_mpi.results.model_fields import ModelFields
+    from lrsg_mpi.verification.flux_errors import CheckedFlux
 
 
-class Solution:
+class Solution(SolveFacts):
     """The random field `u(node, xi) = sum_s (y z^T)[node, s] psi_s(xi)`. `solve` and `load` create it.
 
     A field is an array with one entry for each of `nodes`, in the units of u. On one process these are all
@@ -90,86 +90,13 @@ class Solution:
     def _show(self, result: Result, block_size: int) -> None:
         self._result, self._block_size = result, block_size
         self.z, self.n_x, self.quantities = result.z, result.n_x, result.quantities
+        self._last_flux: tuple[int | None, CheckedFlux] | None = None  # by its number of solves
 
     def __repr__(self) -> str:
         return (
             f"Solution({self._result.summary.title!r}, {self.status.value}, "
             f"residual={self.residual:.2e}, rank={self.rank})"
         )
-
-    @property
-    def status(self) -> Status:
-        """How the solve ended."""
-        return self._result.summary.status
-
-    @property
-    def converged(self) -> bool:
-        """Whether the solve met its tolerance and its accuracy. If not, `reason` says why."""
-        return self._result.converged
-
-    @property
-    def reason(self) -> str:
-        """Why the solver stopped, as a sentence."""
-        return self._result.summary.reason
-
-    @property
-    def residual(self) -> float:
-        """The true relative residual of these factors, `||F - A(U)||_F / ||F||_F`."""
-        return self._result.summary.residual
-
-    @property
-    def accuracy(self) -> float | None:
-        """The accuracy that was asked for, or None."""
-        return self._result.summary.accuracy
-
-    @property
-    def errors(self) -> dict[str, float | None]:
-        """The estimated errors of means and standard deviations, relative to the standard deviation.
-
-        The keys are the causes `solver`, `chaos`, `field` and `mesh`, and `total`. None is "not estimated".
-        """
-        return dict(vars(self._result.summary.errors))
-
-    @property
-    def iterations(self) -> int:
-        """The number of the method's outer iterations."""
-        return self._result.summary.iterations
-
-    @property
-    def history(self) -> tuple[Step, ...]:
-        """Steps with `iteration`, `rank` and `residual`. Only the last residual is sure to be exact."""
-        return self._result.summary.history
-
-    @property
-    def rank(self) -> int:
-        """The number of columns of `y` and `z`."""
-        return self.z.shape[1]
-
-    @property
-    def variables(self) -> dict[str, Distribution]:
-        """The distributions by name, in the order of parameter columns and Sobol indices."""
-        chaos = self._result.chaos
-        return {variable.name: variable.distribution for variable in chaos.variables} if chaos else {}
-
-    @property
-    def field_variables(self) -> list[str]:
-        """The names of the variables that are the modes of the random field; empty if there is none."""
-        return self._result.field_variables
-
-    @property
-    def index_set(self) -> Array:
-        """(n_xi, variables) Row s holds each variable's degree in polynomial s. Row 0 is the constant."""
-        return require_chaos(self._result.chaos, "An index set").indices.astype(np.int64)
-
-    @property
-    def y(self) -> Array:
-        """(nodes, rank) The spatial factor, with a row for each of `nodes`."""
-        return self._result.ordered.y
-
-    @property
-    def nodes(self) -> Array:
-        """The user's numbers of this process's nodes, ascending."""
-        return self._result.ordered.nodes
 
     def points(self) -> Array:
         """(nodes, dim) The coordinates of `nodes`; each component of a vector has its row. Collective."""
@@ -252,22 +179,40 @@ class Solution:
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_model_fields"}
 
-    def flux_mean(self) -> Array:
+    def _flux(self, solves: int | None) -> "CheckedFlux":
+        from lrsg_mpi.verification.flux_errors import checked_flux
+
+        if self._last_flux is None or self._last_flux[0] != solves:
+            self._last_flux = solves, checked_flux(self._model_fields, solves)
+        return self._last_flux[1]
+
+    def flux_mean(self, *, solves: int | None = None) -> Array:
         """(nodes, dim) The expected value of the flux `-a grad u`. Collective.
 
-        A node has the mean of the cells around it. The flux is sampled from the surrogate, and as a
-        derivative it is less accurate than u: `accuracy` and `errors` do not cover it.
+        It comes from the surrogate, or else from so many deterministic `solves`. `accuracy` does not cover
+        it: a `RuntimeWarning` says if `flux_error` is over 10% of the standard deviation.
         """
-        return self._model_fields.flux_moments[0].copy()
+        return self._flux(solves).warn(2).mean.copy()
 
-    def flux_std(self) -> Array:
+    def flux_std(self, *, solves: int | None = None) -> Array:
         """(nodes, dim) The standard deviation of each component of the flux; see `flux_mean`. Collective."""
-        return self._model_fields.flux_moments[1].copy()
+        return self._flux(solves).warn(2).std.copy()
+
+    def flux_error(self, *, solves: int | None = None) -> Array:
+        """(nodes, dim) The estimated error of `flux_mean` and `flux_std`, on this mesh. Collective."""
+        return self._flux(solves).error.copy()
 
     def evaluate_flux(self, parameters: Any) -> Array:
-        """The flux (rows, nodes, dim) at `parameters`, as in `evaluate`, or (nodes, dim). Collective."""
-        rows = parameter_rows(require_chaos(self._result.chaos, "Evaluating the flux"), parameters)
-        fields = self._model_fields.fluxes(np.atleast_2d(rows))
+        """The flux (rows, nodes, dim) at the `parameters` of `evaluate`; (nodes, dim) at one row.
+
+        Each row takes a deterministic solve. Collective.
+        """
+        from lrsg_mpi.verification.flux_errors import exact_fluxes
+
+        rows = parameter_rows(
+            require_chaos(self._result.chaos, "Evaluating the flux"), parameters, exact=True
+        )
+        fields = exact_fluxes(self._model_fields, np.atleast_2d(rows))
         return fields if rows.ndim == 2 else fields[0]
 
     def evaluate_coefficient(self, parameters: Any) -> Array:
@@ -326,24 +271,26 @@ class Solution:
         *,
         fields: Mapping[str, ArrayLike] | None = None,
         modes: int | None = None,
-        flux: bool = True,
+        flux: bool = False,
+        solves: int | None = None,
         force: bool = False,
     ) -> None:
-        """Write the statistics, the flux and the random field's modes for ParaView, from one process.
+        """Write the statistics and the random field's modes for ParaView, from one process.
 
         Args:
             path: ends in `.vtu` or `.xdmf`.
             fields: more arrays to write, by name: each (nodes,), (nodes, dim) or (nodes, dim, dim).
             modes: how many of the field's modes get their shape and their Sobol indices written. By default
                 twelve get the shape, and all the indices.
-            flux: whether to write the flux, which takes the longest.
+            flux: whether to write the flux with its estimated error, which takes the longest.
+            solves: write it, from so many deterministic solves; see `flux_mean`.
             force: whether to replace an existing file.
-
         """
         from lrsg_mpi.output.export import export
         from lrsg_mpi.output.export_fields import Choice
 
-        export(self._result, path, fields or {}, Choice(modes, flux), force=force)
+        wanted = (lambda: self._flux(solves).warn(6)) if flux or solves is not None else None
+        export(self._result, path, fields or {}, Choice(modes, wanted), force=force)
 
 
 def load(path: PathLike) -> Solution:

@@ -145,17 +145,18 @@ def test_the_flux_and_the_inputs_are_exported(tmp_path, monkeypatch, suffix):
     monkeypatch.chdir(tmp_path)
     solution = solve(Diffusion(level=2, terms=3, sigma=0.1))
     solution.save("out.h5")
-    assert main(["export", "out.h5", f"out.{suffix}", "--samples", "1", "--modes", "2"]) == 0
+    assert main(["export", "out.h5", f"out.{suffix}", "--flux", "--samples", "1", "--modes", "2"]) == 0
     (row,) = solution.sample_parameters(1)
     for arrays in (read_back(tmp_path / f"out.{suffix}")[1], meshio.read(f"out.{suffix}").point_data):
         assert_allclose(arrays["flux_mean"], np.pad(solution.flux_mean(), ((0, 0), (0, 1))))
         assert_allclose(arrays["flux_std"][:, :2], solution.flux_std())
+        assert_allclose(arrays["flux_error"][:, :2], solution.flux_error())
         assert_allclose(arrays["flux_1"][:, :2], solution.evaluate_flux(row))
         assert_allclose(arrays["coefficient_1"].ravel(), solution.evaluate_coefficient(row))
         assert_allclose(arrays["mode_2"].ravel(), solution.field_modes()[:, 1])
         assert not {"mode_3", "sobol_total_xi3"} & arrays.keys()
     tensor = np.arange(100).reshape(25, 2, 2)
-    solution.export(f"own.{suffix}", fields={"tensor": tensor}, flux=False)
+    solution.export(f"own.{suffix}", fields={"tensor": tensor})
     arrays = read_back(tmp_path / f"own.{suffix}")[1]
     assert_array_equal(arrays["tensor"].reshape(25, 3, 3)[:, :2, :2], tensor)
     assert "flux_mean" not in arrays

@@ -1,6 +1,7 @@
-"""Write the statistics, the flux, the random field's modes and chosen realisations for ParaView."""
+"""Write the statistics, the random field's modes, the flux and chosen realisations for ParaView."""
 
 from argparse import ArgumentParser, Namespace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -14,7 +15,6 @@ if TYPE_CHECKING:
     from lrsg_mpi.results.result import Result
 
 MAX_REALISATIONS = 1000
-_SLOW_FLUX = 100_000  # nodes, which take some seconds
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -29,7 +29,10 @@ def configure(parser: ArgumentParser) -> None:
         metavar="N",
         help="of the field's modes, write the first N only (default: 12 shapes, all Sobol indices)",
     )
-    parser.add_argument("--no-flux", action="store_true", help="leave out the flux, which takes the longest")
+    parser.add_argument(
+        "--flux", action="store_true", help="add the flux and its estimated error; it is slow"
+    )
+    common.add_solves(parser)
     common.add_places(parser, "whose covariance field is added")
 
 
@@ -48,16 +51,15 @@ def _realised_rows(result: "Result", args: Namespace) -> Array | None:
 def _export(result: "Result", args: Namespace) -> None:
     from lrsg_mpi.output.export import export, files_of
     from lrsg_mpi.output.export_fields import Choice
-    from lrsg_mpi.problems.nodal_coefficient import has_model
 
     files = files_of(args.output)
     for path in files:
         common.check_output(path, args)
     fields = {f"covariance_{q.name}": result.covariance(q) for q in common.named_quantities(result, args)}
-    choice = Choice(args.modes, not args.no_flux, _realised_rows(result, args))
-    if choice.flux and result.n_x > _SLOW_FLUX and has_model(result.record):
-        common.say(f"note: sampling the flux at {result.n_x:,} nodes. --no-flux is much faster.")
-    export(result, args.output, fields, choice, force=args.force)
+    flux = partial(common.flux_of, result, args) if args.flux or args.solves is not None else None
+    choice = Choice(args.modes, flux, _realised_rows(result, args))
+    with common.plain_warnings():
+        export(result, args.output, fields, choice, force=args.force)
     common.say(f"Wrote {' and '.join(map(str, files))}")
 
 

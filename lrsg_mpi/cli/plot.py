@@ -1,9 +1,9 @@
 """Draw fields, densities, Sobol indices, the random inputs and the convergence."""
 
 import math
-import warnings
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -30,7 +30,6 @@ PANELS = (
     "field-sobol",
 )
 _MEASURED = ("u", "length", "flux", "coefficient")
-_MISSING_LETTERS = "The font lacks some letters of the names. Set font.family in matplotlibrc."
 
 
 def _plane(text: str) -> tuple[int, float]:
@@ -104,6 +103,7 @@ def configure(parser: ArgumentParser) -> None:
     common.add_sampling(
         parser, 100_000, "samples of the surrogate for a limit's probability (default 100000)"
     )
+    common.add_solves(parser)
     common.add_places(parser, "to draw, in place of the problem's own")
 
 
@@ -117,6 +117,7 @@ def _kinds(result: "Result", args: Namespace) -> list[str]:
         "singular-values",
     ]
     needed = ["line"] * bool(args.line) + ["density"] * bool(args.exceed or args.below)
+    needed += ["flux"] * (args.solves is not None)
     return kinds + [kind for kind in needed if kind not in kinds]
 
 
@@ -143,13 +144,10 @@ def _plot(result: "Result", args: Namespace) -> None:
         units=dict(args.unit),
         samples=args.samples,
         seed=args.seed,
+        flux=partial(common.flux_of, result, args),
     )
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.filterwarnings("always", "Glyph")
+    with common.plain_warnings():
         plot(result, args.output, request, force=args.force)
-    messages = (_MISSING_LETTERS if "Glyph" in str(found.message) else found.message for found in caught)
-    for message in dict.fromkeys(map(str, messages)):
-        common.say(f"warning: {message}")
     common.say(f"Wrote {args.output}")
 
 

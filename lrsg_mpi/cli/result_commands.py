@@ -3,8 +3,10 @@
 import os
 import re
 import sys
+import warnings
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 from lrsg_mpi.backends.group import Group
@@ -17,8 +19,10 @@ if TYPE_CHECKING:
     from lrsg_mpi.readers.parameter_csv import ParameterTable
     from lrsg_mpi.results.quantity import Quantity
     from lrsg_mpi.results.result import ComponentAt, Result
+    from lrsg_mpi.verification.flux_errors import CheckedFlux
 
 NOT_CONVERGED = 3
+_MISSING_LETTERS = "The font lacks some letters of the names. Set font.family in matplotlibrc."
 
 
 def say(text: str) -> None:
@@ -70,6 +74,35 @@ def add_parameter_file(parser: ArgumentParser) -> None:
         "--parameters", metavar="CSV", help="values of the variables, in place of random ones"
     )
     parser.add_argument("--decimal", choices=("point", "comma"), help="the CSV's decimal mark, if unclear")
+
+
+def add_solves(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--solves",
+        type=int,
+        metavar="N",
+        help="add the flux, from N deterministic solves without the surrogate",
+    )
+
+
+@contextmanager
+def plain_warnings() -> Iterator[None]:
+    """Python's warnings become one line each."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.filterwarnings("always", "Glyph")
+        yield
+    messages = (_MISSING_LETTERS if "Glyph" in str(found.message) else found.message for found in caught)
+    for message in dict.fromkeys(map(str, messages)):
+        say(f"warning: {message}")
+
+
+def flux_of(result: "Result", args: Namespace) -> "CheckedFlux":
+    from lrsg_mpi.results.model_fields import ModelFields
+    from lrsg_mpi.verification.flux_errors import checked_flux
+
+    flux = checked_flux(ModelFields(result), args.solves)
+    say(f"{'warning' if flux.is_doubtful else 'note'}: {flux.message}")
+    return flux
 
 
 def check_output(path: PathLike, args: Namespace) -> None:

@@ -47,20 +47,3 @@ class KroneckerSystem:
         """The local rows of `sum_l weights[l] K_l`."""
         data = self.combination(weights)
         return sp.csr_matrix((data, self.indices, self.indptr), shape=(self.rows, columns))
-
-
-def merge_patterns(matrices: Sequence[sp.spmatrix], first_row: int = 0) -> tuple[Array, Array, Array]:
-    """`indptr`, `indices` and `values` of several matrices' rows, on the union of their patterns."""
-    rows, columns = matrices[0].shape
-    parts = [sp.coo_matrix(matrix) for matrix in matrices]
-    keys = [part.row.astype(np.int64) * columns + part.col for part in parts]
-    diagonal = np.arange(rows, dtype=np.int64) * (columns + 1) + first_row
-    union = np.unique(diagonal)
-    for key in keys:
-        if not np.array_equal(key, union):
-            union = np.union1d(union, key)
-    values = np.empty((len(union), len(parts)))
-    for term, (part, key) in enumerate(zip(parts, keys, strict=True)):
-        values[:, term] = np.bincount(np.searchsorted(union, key), part.data, len(union))
-    indptr = np.searchsorted(union, np.arange(rows + 1, dtype=np.int64) * columns)
-    return indptr, union % max(columns, 1), values

@@ -1,6 +1,6 @@
 """Which arrays an export holds."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +16,7 @@ from lrsg_mpi.results.model_fields import ModelFields
 from lrsg_mpi.results.parameters import group_mask
 from lrsg_mpi.results.result import Result
 from lrsg_mpi.text import printable
+from lrsg_mpi.verification.flux_errors import CheckedFlux, exact_fluxes
 
 _MODE_SHAPES = 12
 _VALUES_OF_A_REALISATION = 24  # at most, for a node: u, the flux and a tensor, and their copies
@@ -26,7 +27,7 @@ class Choice:
     """What is written beside the statistics of u."""
 
     modes: int | None = None
-    flux: bool = True
+    flux: Callable[[], CheckedFlux] | None = None  # called once the cheap checks have passed
     rows: Array | None = None  # parameters, already checked, of the realisations
 
 
@@ -51,7 +52,7 @@ class ExportFields:
             size = 8 * count * result.n_x * (_VALUES_OF_A_REALISATION if has_model(result.record) else 1)
             require_memory(result.group, size, f"{count} realisations", "Export fewer at a time.")
             fields |= _numbered("realisation", result.realisations(choice.rows))
-        if has_model(result.record):
+        if choice.flux or has_model(result.record):
             # A user's own array of such a name takes its place, as it did before these were written.
             fields |= {name: values for name, values in self._of_model(choice).items() if name not in given}
         for name in given.keys() & fields.keys():
@@ -91,13 +92,14 @@ class ExportFields:
     def _of_model(self, choice: Choice) -> dict[str, Array]:
         model, fields = ModelFields(self._result), {}
         if choice.flux:
-            fields["flux_mean"], fields["flux_std"] = model.flux_moments
+            flux = choice.flux()
+            fields |= {"flux_mean": flux.mean, "flux_std": flux.std, "flux_error": flux.error}
         if self._result.field_variables:
             fields |= _numbered("mode", model.modes(_MODE_SHAPES if self._modes is None else self._modes).T)
             self.facts["eigenvalues"] = model.eigenvalues()
         if choice.rows is not None:
             fields |= _numbered("coefficient", model.coefficients(choice.rows))
-            fields |= _numbered("flux", model.fluxes(choice.rows)) if choice.flux else {}
+            fields |= _numbered("flux", exact_fluxes(model, choice.rows)) if choice.flux else {}
         return fields
 
 

@@ -33,6 +33,7 @@ from lrsg_mpi.results.quantity import Quantity
 from lrsg_mpi.results.result import Result
 from lrsg_mpi.storage.files import replacing
 from lrsg_mpi.text import PathLike
+from lrsg_mpi.verification.flux_errors import CheckedFlux
 
 _VIEW = -55.0, 28.0  # azimuth and elevation
 _MODES, _REALISATIONS = 6, 3
@@ -57,6 +58,7 @@ class Request:
     units: Mapping[str, str]  # of u, length, flux and coefficient
     samples: int
     seed: int
+    flux: Callable[[], CheckedFlux]
 
 
 class _Panels:
@@ -138,12 +140,16 @@ class _Panels:
         )
 
     def flux(self) -> list[Panel]:
-        (mean, std), unit = self.fields.flux_moments, self.request.units.get("flux", "")
-        sizes, spreads = np.linalg.norm(mean, axis=1), np.linalg.norm(std, axis=1)
+        flux, unit = self.request.flux(), self.request.units.get("flux", "")
+        sizes, spreads, errors = np.linalg.norm([flux.mean, flux.std, flux.error], axis=2)
+        doubt = " (UNRELIABLE)" * flux.is_doubtful
         return self.maps(
             [
-                FieldLook("Mean flux", sizes, "viridis", unit, may_be_logarithmic=True, arrows=mean),
-                FieldLook("Spread of the flux", spreads, "magma", unit, may_be_logarithmic=True),
+                FieldLook(
+                    f"Mean flux{doubt}", sizes, "viridis", unit, may_be_logarithmic=True, arrows=flux.mean
+                ),
+                FieldLook(f"Spread of the flux{doubt}", spreads, "magma", unit, may_be_logarithmic=True),
+                FieldLook("Estimated error of the flux", errors, "magma", unit, may_be_logarithmic=True),
             ]
         )
 

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from lrsg_mpi.backends.memory import format_bytes
+from lrsg_mpi.results.error_model import ROUNDING_FLOOR, SPREAD_FLOOR
 from lrsg_mpi.results.quantity import has_spread
 from lrsg_mpi.text import printable
 
@@ -139,6 +140,12 @@ def _errors(summary: dict[str, Any]) -> str:
     left_out = causes.pop("field") if causes.get("field", 0) > total else None
     measure = "in the energy norm" if summary["error_measure"] == "energy" else "of the standard deviation"
     text = f"estimated at {_share(total)} {measure}"
+    if summary["terms"] == 0 and summary["error_measure"] != "energy":  # so errors are relative to the floor
+        text = (
+            f"nothing is random; estimated at {total * SPREAD_FLOOR:.1g} of the solution's variation, "
+            f"or {total * ROUNDING_FLOOR:.1g} of its size if that is more"
+        )
+        return text if "mesh" in causes else f"{text}; the mesh's error is not included"
     if summary["accuracy"] is not None:
         text += f" (asked: {_share(summary['accuracy'])})"
     if total and causes:

@@ -111,6 +111,7 @@ def test_an_extreme_is_the_same_on_any_number_of_processes(comm, count):
     assert_allclose([peak.std(), *peak.sample(50)], [alone.std(), *alone.sample(50)], rtol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:The flux's error")
 @pytest.mark.parametrize("order", [1, 2])
 def test_the_flux_and_the_inputs_do_not_depend_on_the_processes(comm, shared_path, order):
     problem = PDEProblem(
@@ -127,8 +128,9 @@ def test_the_flux_and_the_inputs_do_not_depend_on_the_processes(comm, shared_pat
 
     def fields(of):
         realised = of.evaluate_flux(rows).swapaxes(0, 1), of.evaluate_coefficient(rows).swapaxes(0, 1)
-        return of.flux_mean(), of.flux_std(), of.field_modes(), *realised
+        solved = of.flux_std(solves=32), of.flux_error(solves=32)
+        return of.flux_mean(), of.flux_std(), of.flux_error(), *solved, of.field_modes(), *realised
 
     for own, whole in zip(fields(solution), fields(load(shared_path / "out.h5")), strict=True):
         assert whole.any()
-        assert_allclose(own, whole[solution.nodes], atol=1e-10)
+        assert_allclose(own, whole[solution.nodes], atol=1e-8)
