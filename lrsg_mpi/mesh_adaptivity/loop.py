@@ -11,13 +11,13 @@ from lrsg_mpi.adaptivity.verdict import Verdict
 from lrsg_mpi.adaptivity.workbench import Workbench
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.backends.group import Group
-from lrsg_mpi.errors import InputError
+from lrsg_mpi.errors import InputError, blame
 from lrsg_mpi.linalg.lowrank import LowRank
 from lrsg_mpi.mesh_adaptivity.comparison import problem_of, require_room_to_compare
 from lrsg_mpi.mesh_adaptivity.findings import Findings, examine
 from lrsg_mpi.mesh_adaptivity.history import History, Keeper
 from lrsg_mpi.mesh_adaptivity.limits import unbounded_targets
-from lrsg_mpi.mesh_adaptivity.marking import Refinement, refined_towards, replayed
+from lrsg_mpi.mesh_adaptivity.marking import Refinement, marks_for_width, refined_towards, replayed
 from lrsg_mpi.mesh_adaptivity.nodal_rows import interpolated
 from lrsg_mpi.mesh_adaptivity.plan import FIRST_ACCURACY, Plan, planned
 from lrsg_mpi.mesh_adaptivity.refinable import RefinableProblem
@@ -29,6 +29,8 @@ from lrsg_mpi.status import Status
 
 _MOST_STEPS = 60
 _MOST_NODES = {2: 500_000, 3: 150_000}  # by default: the estimate's mesh has 4 or 8 times as many
+_CELLS_PER_HALF_WAVE = 2.0  # of a lognormal field's fastest mode, before the first solve
+_MOST_FIRST_NODES = 2000  # that this may take
 _FIRST_REDUCTION = 3e-3  # of the residual on a new mesh, before any error is estimated there
 
 BenchMaker = Callable[[Problem, float], Workbench]  # for a problem and an accuracy
@@ -49,7 +51,7 @@ def adapt_mesh(
 ) -> tuple[Workbench, Answer]:
     """The answer to `options.accuracy` against the PDE's own solution, and its bench. Collective."""
     assert options.accuracy is not None
-    step = _first_step(RefinableProblem(problem, group), group, make_bench, keeper)
+    step = _first_step(RefinableProblem(problem, group), options, group, make_bench, keeper)
     unbounded, found, limit = unbounded_targets(step.bench), None, "steps"
     for _ in range(_MOST_STEPS):
         answer = None
@@ -88,9 +90,13 @@ class _AtLimit(Exception):
     """The mesh cannot be refined. All processes raise it."""
 
 
-def _first_step(problem: RefinableProblem, group: Group, make_bench: BenchMaker, keeper: Keeper) -> _Step:
+def _first_step(
+    problem: RefinableProblem, options: Options, group: Group, make_bench: BenchMaker, keeper: Keeper
+) -> _Step:
     """On the user's mesh, or on the one that an earlier run had reached."""
     history, transfer = keeper.history(), None
+    if history.accuracy is None and problem.model.is_lognormal:
+        history = History(_marks_for_field(problem, options, group))
     if group.any(history.marks):
         with group.together():
             transfer = replayed(problem.grid, history.marks) if group.is_root else None
@@ -98,6 +104,17 @@ def _first_step(problem: RefinableProblem, group: Group, make_bench: BenchMaker,
             problem = problem.on(group, transfer)
     accuracy = history.accuracy or FIRST_ACCURACY
     return _Step(make_bench(problem, accuracy), replace(history, accuracy=accuracy))
+
+
+def _marks_for_field(problem: RefinableProblem, options: Options, group: Group) -> list[Array]:
+    """On rank 0. Divided by a lognormal field, the equation diverges on cells wider than its modes."""
+    with blame(problem.origin):
+        problem.expansion = expansion = problem.expand(group, problem.bound)
+    assert expansion is not None
+    width = math.pi / max(_CELLS_PER_HALF_WAVE * expansion.highest_frequency, 1e-300)
+    with group.together():
+        most_nodes = min(options.max_nodes or _MOST_FIRST_NODES, _MOST_FIRST_NODES)
+        return marks_for_width(problem.grid, width, most_nodes) if group.is_root else []
 
 
 def _examined(step: _Step, answer: Answer, keeper: Keeper) -> Findings:

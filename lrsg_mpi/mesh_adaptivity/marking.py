@@ -85,6 +85,18 @@ def _inherited(step: Transfer, sizes: Array, singular: Array) -> Array:
     return np.where(is_singular, at_corner, sizes ** (1 + 2 * grid.order / grid.dim))
 
 
+def marks_for_width(grid: Grid, width: float, most_nodes: int) -> list[Array]:
+    """Those that leave no cell wider than this along an axis, as far as `most_nodes` allows."""
+    marks = []
+    while True:
+        widths = np.concatenate([np.ptp(grid.points[b], axis=1).max(axis=1) for b in grid.cells.values()])
+        marked = np.flatnonzero(widths > width * grid.order)
+        if not len(marked) or len(grid.points) * 2**grid.dim > most_nodes:
+            return marks
+        grid = locally_refined(grid, marked).grid
+        marks.append(marked)
+
+
 def replayed(grid: Grid, marks: list[Array]) -> Transfer | None:
     """The refinement that these marks gave before, or None if they belong to another mesh."""
     transfer = unchanged(grid)
