@@ -175,7 +175,7 @@ class Trial:
     @property
     def is_silently_wrong(self):
         warnings = " ".join(self.solution.as_dict()["warnings"])
-        warned = "lost in rounding" in warnings or (self.accuracy is None and "estimated error" in warnings)
+        warned = self.accuracy is None and "estimated error" in warnings
         return self.solution.converged and not warned and self.error > 2 * (self.accuracy or 0.01)
 
     @property
@@ -194,6 +194,9 @@ def trial(seed, family=Case, **options):
     places = [solution.nodes, *np.arange(count, len(mean))[:, None]]
     found = [(solution.mean(), solution.std()), *((q.mean(), q.std()) for q in quantities)]
     scales = [std[:count].max(), *std[count:]]
+    if "lost in rounding" in " ".join(solution.as_dict()["warnings"]):  # then the floor counts, if it is due
+        variation = np.ptp(mean[:count])
+        scales = [scale if scale > 1e-6 * variation else 1e-4 * variation for scale in scales]
     errors = [
         np.maximum(abs(m - mean[at]), abs(s - std[at])).max(initial=0) / scale
         for at, (m, s), scale in zip(places, found, scales, strict=True)

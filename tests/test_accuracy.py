@@ -178,6 +178,30 @@ def test_an_adaptive_solve_resumes_on_its_basis(tmp_path):
     assert solve(problem, accuracy=1e-5, checkpoint=path).iterations == resumed.iterations
 
 
+def test_a_balance_of_outflows_does_not_spoil_the_solve():
+    walls = {"left": lrsg.Dirichlet(0), "right": lrsg.Dirichlet(1)}
+    outflows = [lrsg.Outflow(side, side) for side in walls]
+    problem = lrsg.PDEProblem(
+        lrsg.Mesh.box([[0, 1], [0, 1]], 4, "triangle"),
+        diffusion="1 + k * (x < 0.5)",
+        variables={"k": lrsg.Uniform(0, 1)},
+        boundary=walls,
+        quantities=[*outflows, lrsg.Derived("balance", "left + right")],
+    )
+    solution = solve(problem, accuracy=1e-3)
+    k = np.linspace(1, 2, 20001)
+    flow, balance = 2 * k / (1 + k), solution.quantities["balance"]
+    assert solution.converged and "'balance' cancel" in warnings_of(solution)
+    assert solution.quantities["left"].std() == pytest.approx(flow.std(), rel=1e-3)
+    assert abs(balance.mean()) + balance.std() < 1e-4 * flow.std()
+
+
+def test_a_body_that_leaks_through_rounding_is_noticed():
+    """A good conductor at an offset of 1e4 floats in one that is 1e7 times poorer."""
+    found = trial(148)
+    assert found.is_well_estimated and not found.is_silently_wrong
+
+
 def test_layered_walls_meet_their_accuracy():
     trials = [trial(seed, Wall) for seed in (0, 1, 2, 4, 5, 6)]
     assert all(found.solution.converged and not found.is_silently_wrong for found in trials)

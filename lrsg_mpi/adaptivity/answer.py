@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -44,8 +44,7 @@ def find_answer(
         solution, verdict = result.solution, judge(bench, result, residual, ending.limit)
         errors, model = Errors(), None
         if bench.solver.is_trusted:
-            errors = replace(result.errors, total=max(result.errors.total or 0.0, result.sampling))
-            model = result.error_model(bench.parts, bench.group)
+            errors, model = result.errors, result.error_model(bench.parts, bench.group)
         del ending, result
     if keep is not None:
         keep(working)

@@ -108,8 +108,8 @@ def assess(
     probes = Probes.from_arrays(group.decide(plan))
     # With the solution for an output's weights in the subspace, its error is found however small it is.
     adjoints = statistics.mean_weights()[:, :_MOST_ADJOINTS]
-    slack = _SLACK * effort.resolution / solver.contrast * (_FOR_OUTPUTS if statistics.outputs else 1.0)
-    subspace = find_subspace(operator, solver, solution, probes, adjoints, slack)
+    resolution = _SLACK * effort.resolution * (_FOR_OUTPUTS if statistics.outputs else 1.0)
+    subspace = find_subspace(operator, solver, solution, probes, adjoints, resolution)
     gauges = Gauges.of(
         problem,
         [solution.y, subspace.new],

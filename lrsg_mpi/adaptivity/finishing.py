@@ -62,7 +62,7 @@ def _with_solution(bench: Workbench, best: Round, cut: LowRank) -> Round:
     )
     # Sampled quantities may have enlarged the errors.
     factor = (best.errors.total or 1.0) / (before.errors.total or 1.0)
-    return after.enlarged(factor, best.sampling)
+    return after.enlarged(factor, best.cancelled)
 
 
 def with_boundary(problem: Discretisation, chaos: Chaos | None, solution: LowRank, group: Group) -> LowRank:

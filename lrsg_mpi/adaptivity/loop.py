@@ -31,6 +31,7 @@ _GLANCE_SUFFICES = {False: 0.1, True: 0.4}  # by whether an assessment would cos
 _VERY_WIDE = 4000  # terms times rank, from which it does
 _SMALL = 3e7  # multiply-adds of a projection, below which every assessment is thorough
 _MOST_GROWTH = 8  # of the basis in one round: further ahead, the subspace predicts too poorly
+_ALL_THE_SPREAD = 0.9  # a constant that lacks it is of no use, however poor the next round looks
 _PROGRESS = 0.8
 _NEAR_ROUNDING = 1.3
 _SPEED_UP = 1.5  # of the rate of convergence, which a larger basis may still bring
@@ -187,6 +188,8 @@ def _is_better(current: Round, best: Round) -> bool:
     if _has_other_modes(current, best):
         return True
     is_bounded = current.outcome is None or current.outcome.converged
+    if is_bounded and len(best.solution.z) == 1 and (best.errors.chaos or 0.0) > _ALL_THE_SPREAD:
+        return True
     return is_bounded and (current.errors.total or 0.0) <= (best.errors.total or 0.0)
 
 

@@ -22,6 +22,7 @@ _STEPS_PER_DIGIT = 12
 _RESTART = 20
 # What the rounding errors of a row's entries leave of their sum, typically.
 _ROW_ROUNDING = 0.05 * math.ulp(1.0)
+_ZERO_SUM = 30 * math.ulp(1.0)
 
 
 class MeanSolver:
@@ -66,11 +67,24 @@ class MeanSolver:
         known *= mean.scale
         self._reduction = _REDUCTIONS[0]
         found, _ = self._iterate(mean.matrix, np.hstack([known, loads]), self._reduction)
-        if self._accepts(found):
-            return found[:, 2:]
-        while not self._calibrate(known) and mean.strengthen():
+        is_first_enough = self._accepts(found)
+        while not self.is_trusted and not self._calibrate(known) and mean.strengthen():
             pass
-        return self.solve(loads)
+        if self.is_trusted and self.contrast > _HIGH_CONTRAST:
+            is_first_enough, mean.dtype = is_first_enough and mean.dtype == np.float64, np.float64
+            self.rounding = self.rounding + np.abs(self.solve(self._stray_row_sums()[:, None])[:, 0])
+        return found[:, 2:] if is_first_enough else self.solve(loads)
+
+    def slack(self, resolution: float) -> float:
+        """The share by which products with the random terms may be off. 0 until the contrast is known."""
+        return resolution / self.contrast if self.is_trusted else 0.0
+
+    def _stray_row_sums(self) -> Array:
+        """Where a row's sum is zero but for rounding: that leaks from a body at a large offset."""
+        mean, pattern = self._mean, self._mean.operator.pattern
+        entries = mean.operator.system.combination(mean.weights).astype(np.longdouble)
+        sums = np.add.reduceat(entries, pattern.indptr[:-1].astype(np.int64)) if pattern.rows else entries
+        return np.where(np.abs(sums) < _ZERO_SUM * mean.scale * self.diagonal, sums, 0.0).astype(np.float64)
 
     def _calibrate(self, known: Array) -> bool:
         for self._reduction in _REDUCTIONS[1:]:
@@ -82,8 +96,13 @@ class MeanSolver:
         return self.is_trusted
 
     def _accepts(self, found: Array) -> bool:
-        self.rounding = _ROW_ROUNDING * found[:, 1]
-        self.is_trusted = self._mean.operator.group.max(np.abs(found[:, 0] - 1).max(initial=0)) < _ENOUGH
+        operator = self._mean.operator
+        self.rounding = _ROW_ROUNDING * np.abs(found[:, 1])
+        self.is_trusted = operator.group.max(np.abs(found[:, 0] - 1).max(initial=0)) < _ENOUGH
+        if self.is_trusted:
+            # A barrier of one cell shows in no diagonal entry. Without one, this is about 1 at most.
+            hidden = operator.group.max(np.abs(found[:, 1]).max(initial=0)) / operator.all_rows
+            self.contrast = max(self.contrast, hidden)
         return self.is_trusted
 
     def _iterate(self, matrix: SparseRows, loads: Array, reduction: float) -> tuple[Array, bool]:

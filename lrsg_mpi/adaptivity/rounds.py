@@ -28,7 +28,7 @@ class Round:
     field: Deviation | None  # from the modes left out
     counts_field: bool
     errors: Errors
-    sampling: float = 0.0  # the error that sampled quantities have however good the solution is
+    cancelled: tuple[str, ...] = ()  # expressions that have no spread beyond their error
 
     @classmethod
     def of(
@@ -56,10 +56,10 @@ class Round:
     def solution(self) -> LowRank:
         return self.assessment.solution
 
-    def enlarged(self, factor: float, sampling: float) -> "Round":
+    def enlarged(self, factor: float, cancelled: tuple[str, ...]) -> "Round":
         """With all errors larger, for the sake of sampled quantities."""
         errors = Errors(**{cause: error and factor * error for cause, error in asdict(self.errors).items()})
-        return replace(self, errors=errors, sampling=sampling)
+        return replace(self, errors=errors, cancelled=cancelled)
 
     def over_floors(self) -> "Round":
         """Measured as if every spread under the floor were none. Collective."""

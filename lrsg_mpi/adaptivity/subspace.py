@@ -41,12 +41,13 @@ def find_subspace(
     solution: LowRank,
     probes: Probes,
     adjoints: Array,
-    slack: float,
+    resolution: float,
 ) -> Subspace:
-    """From y, the sketch of the error, and the solutions for `adjoints`."""
+    """From y, the sketch of the error, and the solutions for `adjoints`, to about `resolution`."""
     group, rows = operator.group, operator.rows
-    rough = max(slack, min(_ROUGHER * slack, _ROUGHEST))
-    residuals = residual_along(operator, solution.y, probes.couplings, probes.loads, rough)
+    residuals = residual_along(
+        operator, solution.y, probes.couplings, probes.loads, _rougher(solver.slack(resolution))
+    )
     found = solver.solve(np.hstack([residuals, adjoints]) if adjoints.shape[1] else residuals)
     del residuals
 
@@ -71,7 +72,8 @@ def find_subspace(
         to_old @ to_v[: to_old.shape[1]],
         to_v[to_old.shape[1] :],
     )
-    blocks = [(solution.y, slack), (new, rough)] if v.shape[1] else []
+    slack = solver.slack(resolution)
+    blocks = [(solution.y, slack), (new, _rougher(slack))] if v.shape[1] else []
     projected = [operator.project(v, block, share) for block, share in blocks if block.shape[1]]
     return Subspace(
         new,
@@ -81,6 +83,10 @@ def find_subspace(
         group.sum(v.T @ operator.rhs.y),
         inner(new, found),
     )
+
+
+def _rougher(slack: float) -> float:
+    return max(slack, min(_ROUGHER * slack, _ROUGHEST))
 
 
 def _whitening(gram: Array, group: Group) -> Array:

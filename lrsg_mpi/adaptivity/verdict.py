@@ -33,6 +33,10 @@ _FLOORED = (
     "A standard deviation is under a millionth of its value's variation, and is lost in rounding. Take it "
     "for none: its errors are measured against a floor."
 )
+_CANCELLED = (
+    "The operands of {name!r} cancel, and leave it no spread beyond its estimated error. That error is "
+    "measured against a tenth of their spread. If it should have one, ask for more accuracy."
+)
 _CAUSES = {
     "solver": "the iteration and the rank",
     "chaos": "the chaos basis",
@@ -62,14 +66,8 @@ def judge(bench: Workbench, result: Round, residual: float, limit: str) -> Verdi
         return Verdict(Status.INACCURATE, bench.parts.shortfall)
     total, warnings = errors.total or 0.0, _field_warnings(bench, result)
     warnings += (_FLOORED,) if limit == "floor" else ()
+    warnings += tuple(_CANCELLED.format(name=name) for name in result.cancelled)
     reason = "" if goal.bound is None else bench.task(goal.bound).within_tolerance(residual)
-    if goal.accuracy is not None and total <= goal.accuracy < result.sampling:
-        reason = (
-            f"Quantities that are not linear are sampled, which leaves them an estimated error of "
-            f"{result.sampling:.1e}, over the accuracy {goal.accuracy:g}. All else meets it. Ask for less "
-            "accuracy."
-        )
-        return Verdict(Status.INACCURATE, reason, warnings)
     if goal.accuracy is not None and total <= goal.accuracy:
         met = f"The estimated error, {total:.2g}, is within the accuracy {goal.accuracy:g}."
         return Verdict(Status.CONVERGED, f"{met} {reason}".strip(), warnings)
