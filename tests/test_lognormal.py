@@ -92,6 +92,7 @@ def test_all_that_is_pumped_comes_from_the_only_river():
 
 def test_exact_samples_hold_at_any_variance(tmp_path):
     problem, reference = flow_cell(lognormal(3, FEW), 24)
+    problem.discretise(Group())  # for its modes
     lr.solve(problem, accuracy=0.5, max_iterations=1).save(tmp_path / "rough.h5")
     rows = np.random.default_rng(0).standard_normal((4, 6)) * 1.5
     found = lr.sample_exact(tmp_path / "rough.h5", parameters=rows)
