@@ -20,17 +20,19 @@ def allocate(rows: int, columns: int, dtype: DTypeLike = np.float64) -> Array:
     """A zeroed block that starts on a cache line, so that no vector load straddles two."""
     size = rows * columns * np.dtype(dtype).itemsize
     memory = np.zeros(size + _CACHE_LINE, dtype=np.uint8)
-    if size >= 2 * _HUGE_PAGE:
-        _ask_for_huge_pages(memory)
+    ask_for_huge_pages(memory)
     start = -memory.ctypes.data % _CACHE_LINE
     return memory[start : start + size].view(dtype).reshape(rows, columns)
 
 
-def _ask_for_huge_pages(memory: Array) -> None:
+def ask_for_huge_pages(memory: Array) -> None:
     """NumPy before 2.2 does not for zeroed arrays, and their page faults then take a tenth of a solve."""
-    if hasattr(mmap, "MADV_HUGEPAGE"):
+    if memory.nbytes >= 2 * _HUGE_PAGE and hasattr(mmap, "MADV_HUGEPAGE"):
         skipped = -memory.ctypes.data % mmap.PAGESIZE
-        start, length = ctypes.c_void_p(memory.ctypes.data + skipped), ctypes.c_size_t(memory.size - skipped)
+        start, length = (
+            ctypes.c_void_p(memory.ctypes.data + skipped),
+            ctypes.c_size_t(memory.nbytes - skipped),
+        )
         ctypes.CDLL(None).madvise(start, length, mmap.MADV_HUGEPAGE)
 
 

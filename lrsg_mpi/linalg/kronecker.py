@@ -18,7 +18,7 @@ from numpy.typing import DTypeLike
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.backends.backend import Backend
 from lrsg_mpi.linalg.bases import triangular_factor
-from lrsg_mpi.linalg.blocks import allocate, pieces
+from lrsg_mpi.linalg.blocks import allocate, ask_for_huge_pages, pieces
 from lrsg_mpi.linalg.chaos_rows import ChaosRows, row_pieces
 from lrsg_mpi.linalg.costs import Costs
 from lrsg_mpi.linalg.lowrank import LowRank
@@ -115,6 +115,7 @@ class KroneckerOperator:
     def stored(self, solution: LowRank) -> LowRank:
         """A copy of `solution` whose y is in the backend's storage. Columns that y lacks are zero."""
         y, given = self.halo.create_factor(solution.rank), solution.y[: self.rows, : solution.rank]
+        ask_for_huge_pages(y)
         y[: self.rows, : given.shape[1]] = given
         return LowRank(y, solution.z)
 

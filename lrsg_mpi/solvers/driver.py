@@ -9,6 +9,7 @@ import numpy as np
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.errors import InputError
 from lrsg_mpi.linalg.bases import with_orthonormal_z
+from lrsg_mpi.linalg.blocks import allocate
 from lrsg_mpi.linalg.krylov import NotDefinite
 from lrsg_mpi.linalg.lowrank import LowRank
 from lrsg_mpi.linalg.system import KroneckerSystem
@@ -111,7 +112,7 @@ def _run_method(task: Task, start: LowRank | None, coarse_system: CoarseSystem) 
         start = LowRank(old.y[: operator.rows] @ (old.z.T @ z), z)
     else:
         z = _coarse_stage(task, coarse_system) if method.has_coarse_stage else np.empty((operator.n_xi, 0))
-        start = LowRank(np.zeros((operator.rows, z.shape[1])), z)
+        start = LowRank(allocate(operator.rows, z.shape[1]), z)
         task.step(start, 1.0, 0)
     with task.monitor.phase("solve"):
         return solve(task, start)
