@@ -87,7 +87,7 @@ def _inherited(step: Transfer, sizes: Array, singular: Array) -> Array:
 
 def marks_for_width(grid: Grid, width: float, most_nodes: int) -> list[Array]:
     """Those that leave no cell wider than this along an axis, as far as `most_nodes` allows."""
-    marks = []
+    marks: list[Array] = []
     while True:
         widths = np.concatenate([np.ptp(grid.points[b], axis=1).max(axis=1) for b in grid.cells.values()])
         marked = np.flatnonzero(widths > width * grid.order)
