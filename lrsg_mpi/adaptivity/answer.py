@@ -73,7 +73,8 @@ def _notes(bench: Workbench, solution: LowRank, first_size: int) -> list[str]:
         notes.append(f"The default AMG failed on this problem; the preconditioner was {mean.fallback}.")
     elif operator.rhs_norm and mean.by_columns:
         notes.append("PETSc applied the preconditioner column by column, as its options require.")
-    notes += dict.fromkeys(bench.notes)
+    # The tolerances that the loop chose for itself are of no interest.
+    notes += (note for note in dict.fromkeys(bench.notes) if bench.goal.bound or "aimed at" not in note)
     if bench.goal.accuracy is None and operator.n_xi > first_size:
         notes.append(
             f"The first basis, of {first_size:,} polynomials, left too large an error, so it was enlarged."

@@ -15,6 +15,7 @@ from lrsg_mpi.stochastic.chaos import Chaos
 
 _OF_THE_ERROR = 0.25  # the compression may add this share of the error that there is already
 _OF_THE_ROOM = 0.5  # and no more than this share of what the aim has left
+_PLAUSIBLE_RESIDUAL = 0.3  # a cut that leaves more has spoilt the forces in a stiff part, if not the values
 
 
 def compressed(bench: Workbench, best: Round) -> tuple[Round, float]:
@@ -43,7 +44,11 @@ def compressed(bench: Workbench, best: Round) -> tuple[Round, float]:
         is_known = outcome is not None and candidate.rank == outcome.rank
         residual = outcome.residual if outcome and is_known else bench.operator.relative_residual(candidate)
         is_accurate = (result.errors.total or 0.0) <= max(aim, 1.2 * total * (total > aim))
-        if is_accurate and (outcome is None or residual <= max(bench.goal.bound or 1.0, outcome.residual)):
+        if outcome is None:
+            is_bounded = residual <= _PLAUSIBLE_RESIDUAL or candidate is solution
+        else:
+            is_bounded = residual <= max(bench.goal.bound or 1.0, outcome.residual)
+        if is_accurate and is_bounded:
             return result, residual
     assert outcome is not None  # more columns raised the residual over its bound, which must hold
     return _with_solution(bench, best, leading(outcome)), outcome.residual

@@ -10,7 +10,9 @@ from lrsg_mpi.adaptivity.goal import Goal
 from lrsg_mpi.adaptivity.mean_solves import MeanSolver
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.backends.backend import Backend
+from lrsg_mpi.errors import InputError
 from lrsg_mpi.linalg.kronecker import KroneckerOperator
+from lrsg_mpi.linalg.krylov import NotDefinite
 from lrsg_mpi.linalg.lowrank import LowRank
 from lrsg_mpi.linalg.mean import MeanProblem
 from lrsg_mpi.linalg.system import KroneckerSystem
@@ -27,6 +29,10 @@ from lrsg_mpi.solvers.truncation import Truncation
 from lrsg_mpi.stochastic.chaos import Chaos, Variable
 from lrsg_mpi.stochastic.index_sets import basis_size
 
+_ADDITIVE_FIELD = (
+    "The field is additive, so its sigma is in the coefficient's own units. If sigma is meant for the "
+    'logarithm, set kind = "lognormal".'
+)
 _LARGE_BASIS = 2000
 _FIRST_RESIDUAL = 0.1  # of the accuracy's root, where no tolerance is given: later rounds do the rest
 
@@ -129,7 +135,12 @@ class Workbench:
         if start is None and self.operator.n_xi == 1 and not self.has_coarse_stage:
             start = LowRank(np.zeros((self.parts.rows, 1)), np.ones((1, 1)))
             self.monitor.step(start, 1.0, tol, 0)
-        return driver.run(self.task(tol), start, self._coarse_system if self.grid else None)
+        try:
+            return driver.run(self.task(tol), start, self._coarse_system if self.grid else None)
+        except InputError as error:
+            if str(error) == str(NotDefinite()) and self.parts.truncation and not self.parts.realise:
+                raise NotDefinite(f"{error} {_ADDITIVE_FIELD}") from None
+            raise
 
     def _coarse_system(self) -> KroneckerSystem:
         assert self.grid is not None

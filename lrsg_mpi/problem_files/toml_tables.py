@@ -22,10 +22,21 @@ _DEEP_KEY = re.compile(rf"(?:^|[{{,\[])[ \t]*+(?:{_KEY_PART}[ \t]*+\.[ \t]*+){{{
 _BARE_NAME = re.compile(
     r"^([ \t]*\[[ \t]*boundary[ \t]*\.[ \t]*)(\w[\w -]*+)(?=\])", re.MULTILINE | re.IGNORECASE
 )
+_OUR_WORDS = {
+    "neumann": ("flux",),
+    "robin": ("convection",),
+    "value": ("dirichlet",),
+    "temperature": ("dirichlet",),
+    "sigma": ("std",),
+    "std": ("sigma",),
+    "velocity": ("wind",),
+    "conductivity": ("coefficient",),
+}
 _REMEDIES = (
     (r"^```", "Remove the lines of backticks, which belong to the page that this was copied from."),
     (r"""[\u2018\u2019\u201c\u201d]""", "Replace the curly quotes by straight ones."),
     (r'"[^"]*\\', "Write paths with forward slashes, or in single quotes."),
+    (r"^\[\[", "Write every table of this name in double brackets, the earlier ones too."),
     (r"=\s*-?\d+,\d+\s*(#|$)", "Write decimals with a point."),
     (
         r"(?<![\d.])\.\d|\d\.(?!\d)",
@@ -76,6 +87,11 @@ def _spelling(key: str) -> str:
     return folded(key).replace("_", "-")
 
 
+def _meant(key: str, allowed: Collection[str]) -> str:
+    """Our word for another code's."""
+    return next((ours for ours in _OUR_WORDS.get(_spelling(key), ()) if ours in allowed), key)
+
+
 class Table:
     """One table, whose keys must be among `allowed`. `name` is its dotted key."""
 
@@ -92,7 +108,7 @@ class Table:
             if known is None:
                 where = f"[{name}]" if name else "A problem file"
                 raise InputError(
-                    f"{self.key(key[:100])} is an unknown key.{suggestion(key, allowed)} "
+                    f"{self.key(key[:100])} is an unknown key.{suggestion(_meant(key, allowed), allowed)} "
                     f"{where} takes: {', '.join(allowed)}."
                 )
             if known in self.values:
