@@ -82,6 +82,15 @@ def test_tensor_products_and_singular_values(case, dear_route):
     assert np.allclose(rows, (dense @ right)[some], atol=1e-4 * (1 + np.abs(image @ right).max()))
 
 
+@seeded
+@given(cases(), st.integers(1, 20))
+def test_couplings_may_come_before_the_stencils(case, width):
+    operator, solution, _, image, rng = case
+    test = rng.standard_normal((operator.n_xi, width))
+    parts = operator.spatial.coupled_narrow(solution.y, operator.couplings(solution.z, test))
+    assert np.allclose(np.vstack([rows for _, rows in parts]), image @ test)
+
+
 def many_smooth_terms(kind):
     """Thirty modes, with what could mislead a patch: contrast, a term of another kind, and unlike units."""
     system = galerkin(Diffusion(level=6, corr_length=2, terms=30, degree=1)).system

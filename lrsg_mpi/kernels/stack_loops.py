@@ -39,6 +39,24 @@ def stack_products(
 
 
 @kernel
+def sum_products(
+    indptr: Array, slots: Array, values: Array, window: Array, capacity: int, out: Array
+) -> None:
+    """`out += sum_l K_l W_l`, where the `slots` of a `Window` hold the rows of `[W_0, W_1, ...]`."""
+    if window.shape[1] != _PAIR:
+        return  # never so, but the compiler may then drop the checks for the end of a row
+    zero, first = pair_zeros(window), 0
+    for term in range(np.uintp(values.shape[1])):
+        for column in range(0, out.shape[1], _PAIR):
+            for row in range(len(indptr) - 1):
+                total = load_like(zero, out, row, column)
+                for entry in range(indptr[row], indptr[row + 1]):
+                    total = fma(values[entry, term], load_like(zero, window, first + slots[entry], 0), total)
+                store(out, row, column, total)
+            first += capacity
+
+
+@kernel
 def sketch_products(
     indptr: Array, indices: Array, values: Array, rows: Array, x: Array,
     weights: Array, signs: Array, work: Array, out: Array,

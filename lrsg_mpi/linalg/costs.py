@@ -55,6 +55,11 @@ class Costs:
         products = self.used_terms * min(2 * self.filled_share, 1) + self.supports / self.rows
         return stencils + products * rank * width * itemsize / 8
 
+    def narrow(self, rank: int, width: int) -> float:
+        """Of the same row with the couplings before the stencils, in double precision."""
+        columns = self.terms * (width + -width % pair_lanes(8))
+        return columns * (self.rows_formed * rank + _LINKED * self.stencil) + _PLACED * self.stencil
+
     def sparse(self, rank: int, width: int, itemsize: int) -> float:
         """Of the same row by way of `y z^T`."""
         stencils = self.stencil * (_PLACED + _LINKED * self.links + _TRANSPOSED * (self.n_xi + self.terms))

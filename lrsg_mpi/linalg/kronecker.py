@@ -134,7 +134,11 @@ class KroneckerOperator:
 
     def coupled(self, y: Array, couplings: Array, dtype: DTypeLike) -> Pieces:
         """Rows of `sum_l K_l y C_l`, with the dense products in `dtype`."""
-        return self._pulsing(self.spatial.coupled(self.with_ghosts(y), couplings.astype(dtype, copy=False)))
+        couplings, (_, rank, width) = couplings.astype(dtype, copy=False), couplings.shape
+        saving = self.costs.dense(rank, width, couplings.itemsize) - self.costs.narrow(rank, width)
+        is_narrow = 0 < width < rank and y.dtype == np.float64 and saving > 0
+        route = self.spatial.coupled_narrow if is_narrow else self.spatial.coupled
+        return self._pulsing(route(self.with_ghosts(y), couplings))
 
     def add_coupled(self, out: Array, y: Array, couplings: Array, accuracy: float = 0.0) -> None:
         """`out += sum_l K_l y C_l`. The dense products take out's precision.

@@ -8,11 +8,12 @@ from numpy.typing import DTypeLike
 
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.kernels import loops
-from lrsg_mpi.kernels.lanes import LANES
-from lrsg_mpi.kernels.stack_loops import grow_patches, stack_products
+from lrsg_mpi.kernels.lanes import LANES, pair_lanes
+from lrsg_mpi.kernels.stack_loops import grow_patches, stack_products, sum_products
 from lrsg_mpi.linalg.blocks import allocate, pieces
 from lrsg_mpi.linalg.row_sample import RowSample
 from lrsg_mpi.linalg.sparse import Pattern
+from lrsg_mpi.linalg.window import Window
 
 PATCH_ROWS = 512  # smaller patches need fewer terms, but each pays for combining the terms' small matrices
 _MOSTLY_FILLED = 0.7  # with a larger share of values that are not zero, looking for the zeros does not pay
@@ -65,6 +66,22 @@ class SpatialTerms:
                 some = slice(None) if 2 * len(rows) > len(products) else rows
                 total[some] += products[some, term * rank : (term + 1) * rank] @ couplings[term]
             yield piece, total
+
+    def coupled_narrow(self, y: Array, couplings: Array) -> Iterator[tuple[slice, Array]]:
+        """The same as `sum_l K_l (y C_l)`, in double precision: it is cheaper for few columns."""
+        (_, rank, width), pattern = couplings.shape, self.pattern
+        padded = np.pad(couplings, ((0, 0), (0, 0), (0, -width % pair_lanes(8)))).astype(np.float64)
+        slices = list(pieces(pattern.rows, 8 * self.terms * padded.shape[2], least=96))
+        if not slices:
+            return
+        window = Window(pattern, slices, y, padded.transpose(0, 2, 1).reshape(-1, rank))
+        buffer = allocate(slices[0].stop, padded.shape[2])
+        for piece in slices:
+            window.move_to(piece)
+            indptr, out = pattern.indptr[piece.start : piece.stop + 1], buffer[: piece.stop - piece.start]
+            out.fill(0)
+            sum_products(indptr, window.slots, self.values, window.block, window.capacity, out)
+            yield piece, out[:, :width].astype(couplings.dtype)
 
     @cached_property
     def patches(self) -> list[Array]:
