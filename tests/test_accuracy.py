@@ -2,6 +2,7 @@
 
 import json
 import signal
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -14,6 +15,7 @@ from scipy.sparse.linalg import spsolve
 
 import lrsg_mpi as lrsg
 from lrsg_mpi import Diffusion, Status, read_problem, solve
+from lrsg_mpi.adaptivity import loop
 from lrsg_mpi.cli.main import main
 from lrsg_mpi.stochastic.index_sets import closure
 
@@ -214,8 +216,8 @@ def test_a_long_correlation_gets_the_modes_that_its_spread_needs():
     assert solution.quantities["p"].std() == pytest.approx(0.0062, rel=0.01)
 
 
-def rough_plate(**length):
-    field = lrsg.RandomField("separable-exponential", 0.15, 0.7, **length)
+def rough_plate(sigma=0.15, **length):
+    field = lrsg.RandomField("separable-exponential", sigma, 0.7, **length)
     mesh, walls = lrsg.Mesh.box([[0, 1], [0, 1]], 16), {"all": lrsg.Dirichlet()}
     return lrsg.PDEProblem(mesh, field=field, source=1, boundary=walls, quantities=[lrsg.Integral("total")])
 
@@ -236,11 +238,22 @@ def test_a_glance_finds_the_error_of_the_basis(settings, monkeypatch):
     settings = settings | {"level": 4, "corr_length": 1}
     truth = solve(lrsg.Diffusion(**settings | {"degree": settings["degree"] + 1}), tol=1e-7)
     monkeypatch.setattr("lrsg_mpi.adaptivity.loop._SMALL", 0)
-    monkeypatch.setattr("lrsg_mpi.adaptivity.loop._GLANCE_SUFFICES", {False: 1, True: 1})
+    monkeypatch.setattr("lrsg_mpi.adaptivity.loop._GLANCE_SUFFICES", 1)
     monkeypatch.setattr("lrsg_mpi.adaptivity.loop.assess", None)
     found = solve(lrsg.Diffusion(**settings), tol=1e-6)
     error = np.abs([found.mean() - truth.mean(), found.std() - truth.std()]).max() / truth.std().max()
     assert error / 2 < errors_of(found)["total"] < 4 * error
+
+
+def test_a_glance_confirms_an_easy_adaptive_solve(monkeypatch):
+    problem = rough_plate(terms=12, sigma=0.06)
+    truth = solve(problem, accuracy=1e-6)
+    monkeypatch.setattr("lrsg_mpi.adaptivity.loop._SMALL", 0)
+    with mock.patch.object(loop, "assess", wraps=loop.assess) as assess:
+        found = solve(problem, accuracy=1e-3)
+    pairs = ((found, truth), (found.quantities["total"], truth.quantities["total"]))
+    error = max(np.abs([a.mean() - b.mean(), a.std() - b.std()]).max() / np.max(b.std()) for a, b in pairs)
+    assert assess.call_count == 1 and error / 3 < errors_of(found)["total"] < min(10 * error, 1e-3)
 
 
 def test_a_field_too_rough_for_the_accuracy_says_so():

@@ -25,7 +25,6 @@ from lrsg_mpi.problems.discretisation import Discretisation
 from lrsg_mpi.stochastic.chaos import Chaos
 
 _PROBES = 30  # with the adjoints; two more columns then fill two panels
-_LIGHT_PROBES, _FEWEST_PROBES = 16, 12
 _MOST_FIRST_PROBES = 126
 _MOST_ADJOINTS = 8
 _SLACK = 0.05  # of the resolution, for the projected terms
@@ -39,7 +38,6 @@ class Effort:
     seed: int
     resolution: float  # the smallest error that matters; 0 for exact products
     lacks_rank: bool  # then there are more probes, as they become the next solution's new columns
-    is_light: bool = False  # one panel of probes will do: the problem is mild, and the solution nearly final
 
 
 @dataclass
@@ -101,8 +99,6 @@ def assess(
             count = max(count, min(couplings.size, _MOST_FIRST_PROBES))
         elif effort.lacks_rank:
             count = max(count, solution.rank // 2)
-        elif effort.is_light:
-            count = max(_LIGHT_PROBES - len(statistics.outputs), _FEWEST_PROBES)
         return choose_probes(couplings, z, span, count, effort.seed).to_arrays()
 
     probes = Probes.from_arrays(group.decide(plan))

@@ -46,13 +46,17 @@ class FieldLength:
             self._is_known = True
         return self._left_out.deviation(statistics, found.correction) if self._left_out else None
 
+    def is_enough(self, current: Round) -> bool:
+        """Whether the modes can stay as they are."""
+        accuracy = self._bench.goal.accuracy
+        allowed = UNUSABLE if accuracy is None else _ALLOWED * accuracy
+        return not self.counts or bool(self.limit) or (current.errors.field or 0.0) <= allowed
+
     def wanted(self, current: Round) -> int | None:
         """More modes, if called for. The error is taken to follow a power of the variance left out."""
         bench, error = self._bench, current.errors.field or 0.0
         accuracy, truncation = bench.goal.accuracy, bench.parts.truncation
-        if truncation is None or not self.counts or self.limit:
-            return None
-        if error <= (UNUSABLE if accuracy is None else _ALLOWED * accuracy):
+        if truncation is None or self.is_enough(current):
             return None
         modes, left, power = truncation.modes, max(1 - truncation.variance_captured, _NO_VARIANCE), 1.0
         if self._earlier is not None and error < 0.5 and left < self._earlier[0]:

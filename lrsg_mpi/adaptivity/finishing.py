@@ -24,6 +24,8 @@ def compressed(bench: Workbench, best: Round) -> tuple[Round, float]:
     outcome, solution, total = best.outcome, best.solution, best.errors.total or 0.0
     if outcome is not None and solution.rank == outcome.rank:
         return best, outcome.residual
+    if best.assessment.shapes is not None:  # after a glance; the start was cut already
+        return best, bench.operator.relative_residual(solution)
     aim = bench.goal.aim
     allowed = max(_OF_THE_ERROR * total, 0.05 * aim)
     allowed = min(allowed, _OF_THE_ROOM * (aim - total)) if total <= aim else 0.05 * aim

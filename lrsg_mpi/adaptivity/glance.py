@@ -28,12 +28,13 @@ _SECOND_ORDER = 2.0  # a statistic's error over `rms**2 / std`: Galerkin's metho
 def is_mild(problem: Discretisation, operator: KroneckerOperator, chaos: Chaos | None) -> bool:
     """Outputs with random factors have errors of their own, which a glance does not see. Collective."""
     factors = [f for o in problem.outputs.values() if isinstance(o, LinearOutput) for f in o.weights.factors]
-    if chaos is None or not 0 < chaos.degree <= _HIGHEST_DEGREE:
+    if chaos is None or chaos.degree > _HIGHEST_DEGREE or not chaos.variables:
         return False
     if any(factor != ONE for factor in (*factors, *problem.dirichlet.factors)):
         return False
     diagonals = np.abs(problem.values[operator.pattern.diagonal_entries()])
-    bounds = [abs(matrix).sum(axis=1).max() for matrix in operator.system.stochastic[1:]]
+    stochastic = operator.system.stochastic if chaos.degree else problem.system(problem.chaos(1)).stochastic
+    bounds = [abs(matrix).sum(axis=1).max() for matrix in stochastic[1:]]
     return not operator.group.any((diagonals[:, 1:] @ bounds > _MILD * diagonals[:, 0]).any())
 
 

@@ -27,8 +27,9 @@ _FOR_CHAOS = 0.5
 _FOR_ITERATION = 0.15
 _FOR_RANK = 0.2
 _LEAST_ROOM = 0.3  # what the other causes get where one that cannot be lowered takes the whole aim
-_GLANCE_SUFFICES = {False: 0.1, True: 0.4}  # by whether an assessment would cost several solves
-_VERY_WIDE = 4000  # terms times rank, from which it does
+_GLANCE_SUFFICES, _GLANCE_CONFIRMS = 0.1, 0.45
+_FOR_CHAOS_WHEN_EASY = 0.25  # so that a glance is likely to confirm it
+_VERY_WIDE = 4000  # terms times rank, from which an assessment costs several solves
 _SMALL = 3e7  # multiply-adds of a projection, below which every assessment is thorough
 _MOST_GROWTH = 8  # of the basis in one round: further ahead, the subspace predicts too poorly
 _ALL_THE_SPREAD = 0.9  # a constant that lacks it is of no use, however poor the next round looks
@@ -101,16 +102,28 @@ def _assessed(
     with bench.monitor.phase("estimate"):
         solution = LowRank(operator.with_ghosts(solution.y), solution.z)
         statistics = Statistics(bench.parts, operator, chaos, solution)
-        is_dear = operator.all_rows * operator.terms * solution.rank**2 > _SMALL
-        is_final = outcome is not None and outcome.rank == solution.rank
-        is_easy = is_dear and is_mild(bench.parts, operator, chaos)
-        effort = replace(effort, is_light=is_easy and effort.seed == 1)
-        if chaos is not None and is_easy and is_final:
+        suffices = _glance_suffices(bench, solution.rank, outcome, effort)
+        if chaos is not None and suffices and _is_easy(bench, solution.rank):
             result = as_round(glance(bench.parts, operator, bench.solver, chaos, statistics))
-            share = _GLANCE_SUFFICES[operator.terms * solution.rank > _VERY_WIDE]
-            if (result.errors.total or 0.0) < share * goal.aim:
+            if (result.errors.total or 0.0) < suffices * goal.aim and length.is_enough(result):
                 return result
         return as_round(assess(bench.parts, bench.mean, bench.solver, chaos, statistics, effort))
+
+
+def _is_easy(bench: Workbench, rank: int) -> bool:
+    """Whether a glance is both sound and worth while."""
+    operator = bench.operator
+    is_dear = operator.all_rows * operator.terms * rank**2 > _SMALL
+    return is_dear and is_mild(bench.parts, operator, bench.chaos)
+
+
+def _glance_suffices(bench: Workbench, rank: int, outcome: Outcome | None, effort: Effort) -> float:
+    """The share of the aim under which a glance is believed."""
+    if outcome is None:  # it need only confirm what the last round foresaw
+        return _GLANCE_CONFIRMS if effort.seed == 1 else 0.0
+    if outcome.rank != rank or bench.operator.n_xi == 1:
+        return 0.0
+    return _GLANCE_CONFIRMS if bench.operator.terms * rank > _VERY_WIDE else _GLANCE_SUFFICES
 
 
 def _announce(bench: Workbench, current: Round, number: int) -> None:
@@ -146,7 +159,8 @@ def _is_out_of_reach(current: Round, room: float) -> bool:
 def _next_start(bench: Workbench, current: Round, room: float, loss: float) -> LowRank:
     """Move the bench to the next basis, and give the reduced problem's solution in it."""
     found, goal = current.assessment, bench.goal
-    reduction = _FOR_CHAOS * room / (current.errors.chaos or 1e-300)
+    is_easy = len(current.solution.z) == 1 and _is_easy(bench, bench.operator.terms)
+    reduction = (_FOR_CHAOS_WHEN_EASY if is_easy else _FOR_CHAOS) * room / (current.errors.chaos or 1e-300)
     if goal.bound:  # else the method would have to find the same directions again
         loss = min(loss, (0.01 * goal.bound) ** 2)
     max_rank = bench.options.max_rank and max(
