@@ -179,6 +179,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def program() -> int:
     """`main` as a process of its own."""
+    gc.set_threshold(50_000)  # the imports alone would start hundreds of collections, for 0.1 s
     status = main()
     gc.freeze()  # spares the exit its collections, which take 0.2 s
     return status
