@@ -30,6 +30,7 @@ from lrsg_mpi.results.summary import Step, Summary
 from lrsg_mpi.solution import Solution
 from lrsg_mpi.solvers.monitor import Monitor
 from lrsg_mpi.solvers.truncation import Truncation
+from lrsg_mpi.status import Status
 from lrsg_mpi.storage.signals import catching_signals
 
 _COMPILING = "compiling kernels for this processor; later runs load them from the cache"
@@ -115,6 +116,11 @@ def solve(
         else:
             bench = make_bench(problem, options.accuracy)
             answer = keeper.answer(bench, None, History())
+            if bench.parts.realise and answer.verdict.status == Status.CONVERGED:
+                from lrsg_mpi.verification.form_gap import form_warnings
+
+                with monitor.phase("estimate"):
+                    bench.parts.warnings += form_warnings(bench.parts, bench.goal.accuracy, backend)
 
         if not all(isinstance(output, LinearOutput) for output in bench.parts.outputs.values()):
             monitor.say("sampling the quantities that are not linear")

@@ -1,5 +1,7 @@
 """Lognormal fields against sampling of the symmetric form, closed forms and a published flow cell."""
 
+import re
+
 import numpy as np
 import pytest
 from lognormal_truth import FEW, ROUGH, SMOOTH, TURNED, Truth, aquifer, check, flow_cell, lognormal, transport
@@ -110,6 +112,18 @@ def test_the_modes_left_out_are_estimated(drive):
     assert worst > 0.025 and 0.6 * worst < solution.errors["field"] < 3 * worst
 
 
+def test_a_gap_between_the_forms_is_reported_with_its_size():
+    def warnings(cells):
+        problem, reference = flow_cell(lognormal(0.5, FEW), cells, head=0, source=1)
+        solution = lr.solve(problem)
+        found = re.findall(r"of 'right' by roughly ([\d.]+)%", "".join(solution.as_dict()["warnings"]))
+        return [float(size) / 100 for size in found], solution, (problem, reference)
+
+    (size,), solution, case = warnings(6)
+    assert 0.5 < size / Truth.of(*case, 1024).misses(solution)["right"][0] < 2
+    assert not warnings(36)[0]
+
+
 def test_what_is_out_of_reach_is_named():
     def parts(cells, accuracy):
         return (
@@ -117,7 +131,6 @@ def test_what_is_out_of_reach_is_named():
         )
 
     coarse, fine = parts(5, 0.1), parts(16, 1e-4)
-    assert "mesh is coarse for the lognormal" in "".join(coarse.warnings) and not fine.warnings
     assert "too rough for its product with the wind or reaction" in fine.shortfall and not coarse.shortfall
     with pytest.raises(lr.InputError, match=r"5,456 polynomials is too large.*--exact"):
         fine.system(fine.chaos(3))

@@ -109,6 +109,7 @@ class Discretisation:
     # Where the terms are not those of the symmetric form: that form's problem at one row of germs, with no
     # variables, and with these rows and this pattern. It holds at any variance. Collective.
     realise: Callable[[Array], "Discretisation"] | None = None
+    most_form_gap: float = 0.0  # between the two forms' statistics, relative to the spread; a generous guess
     given: GivenBasis | None = None  # stands in for the variables and for the factors of terms and loads
     near_null: NearNull | None = None  # for AMG, such as rigid-body modes; None where it is the constant
     coarsening: Coarsening | None = None  # for AMG, from second-order cells to first order

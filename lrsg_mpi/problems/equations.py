@@ -33,7 +33,6 @@ class Equations:
     terms: Sequence[FormTerm]
     plain: Sequence[FormTerm]  # whose residual is the outflow
     inspected: Sequence[FormTerm] | None  # whose faults are looked for; None if that has been done
-    warnings: Sequence[str] = ()
     shortfall: str = ""
 
     @property
@@ -94,7 +93,7 @@ def assemble(setting: Setting, equations: Equations) -> Discretisation:
             *findings.notes(sum(setting.bound.cell_counts.values())),
             *totals_of(setting, sources),
         ],
-        warnings=[*setting.warnings, *findings.warnings(), *doubts, *equations.warnings],
+        warnings=[*setting.warnings, *findings.warnings(), *doubts],
         coarsening=setting.coarsening,
     )
 

@@ -12,7 +12,6 @@ import numpy as np
 
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.fem.assembly import add_loads
-from lrsg_mpi.fem.elements import ELEMENTS
 from lrsg_mpi.problems.fingerprints import scrambled
 from lrsg_mpi.problems.integrals import Sample, sweep
 from lrsg_mpi.problems.model import Form, FormTerm, Series
@@ -45,7 +44,7 @@ _FITS = {
 _FOR_FIT = 0.5  # the share of the accuracy that a fit aims at
 _SHORT_FIT = 60  # terms, up to which `effect` holds
 _LOOSEST_FIT = 0.05
-_ROUGHEST_STEP = 0.5  # of g from node to node; the two forms differ by about a twelfth of its square
+_GAP_PER_FINENESS = 5.0  # smooth solutions have under 1; the rest is for corners and wells
 _SAMPLED_CELLS = 200
 _PLACES = 6000  # that a fit looks at
 _NEGLIGIBLE = 1e-4  # of a term's largest nodal weight
@@ -60,7 +59,6 @@ class DividedForm:
 
     def __init__(self, setting: Setting, terms: Sequence[FormTerm], modes: Modes, *, probes: bool) -> None:
         self._setting, self._modes, self._are_probes = setting, modes, probes
-        self.warnings = [] if probes else _mesh_warnings(setting, modes)
         self.shortfall = ""  # why the terms cannot give the accuracy
         equation = [term for term in terms if not term.output]
         diffusion = [term for term in equation if term.form == Form.DIFFUSION]
@@ -86,7 +84,10 @@ class DividedForm:
             return _second_order(self._modes, sign)
         accuracy = self._setting.bound.model.accuracy
         tolerance = min(_FOR_FIT * accuracy / fit.effect, _LOOSEST_FIT)
-        found = ExponentialField.fit(self._setting.group, self._modes, places(), tolerance, fit.most_terms)
+        fitted = partial(ExponentialField.fit, self._setting.group, self._modes, places())
+        found = fitted(tolerance, fit.most_terms)
+        if fit.smoothing and len(found) < _SHORT_FIT:  # a short fit's error is too coarse to be smoothed
+            found = fitted(tolerance / 10, _SHORT_FIT)
         error = fit.effect * found.error * min(_SHORT_FIT / len(found), 1) ** fit.smoothing
         if error > accuracy:
             self.shortfall = (
@@ -132,25 +133,19 @@ class DividedForm:
         return rows[np.argsort(rows[:, 0])[:_PLACES], 1:]
 
 
-def _mesh_warnings(setting: Setting, modes: Modes) -> list[str]:
-    """Collective."""
-    space, sums = setting.space, np.zeros(2)
+def most_form_gap(setting: Setting, modes: Modes) -> float:
+    """A generous guess at how far the two forms' statistics differ, relative to the spread. Collective."""
+    space, step, variance = setting.space, 0.0, 0.0
     every = sum(setting.bound.cell_counts.values()) // _SAMPLED_CELLS + 1
-    for name, block in space.cells.items():
+    for block in space.cells.values():
         # Chosen by the nodes' own numbers, so that the processes do not matter.
-        first = block[:, 0]
-        chosen = block[
-            space.owned[first] & (scrambled(space.nodes[first]) >> np.uint64(32) < 2**32 / every), :3
-        ]
+        chosen = block[scrambled(space.nodes[block[:, 0]]) >> np.uint64(32) < 2**32 / every]
         values = modes.evaluate(space.points[chosen.ravel()]).reshape(*chosen.shape, len(modes))
-        sums += np.square(np.diff(values, axis=1) / ELEMENTS[name].order).sum(), 2 * len(chosen)
-    squares, edges = setting.group.sum(sums)
-    if (step := np.sqrt(squares / max(edges, 1))) <= _ROUGHEST_STEP:
-        return []
-    return [
-        f"The mesh is coarse for the lognormal field: its logarithm changes by about {step:.2g} from node to "
-        "node. The estimates leave out the mesh's error, which may then be several percent. Refine the mesh."
-    ]
+        step = max(step, np.square(values - values[:, :1]).sum(axis=2).max(initial=0))
+        variance = max(variance, np.square(values).sum(axis=2).max(initial=0))
+    step, variance = setting.group.max(step), setting.group.max(variance)
+    fineness = step / min(variance or 1.0, 1.0)  # about the square of a cell's size over the field's length
+    return float(np.sqrt(fineness) if setting.rule.has_wind else _GAP_PER_FINENESS * fineness)
 
 
 def _second_order(modes: Modes, sign: int) -> Series:

@@ -21,13 +21,15 @@ from lrsg_mpi.problems.discretisation import Discretisation, FieldTruncation
 from lrsg_mpi.problems.equations import Equations, assemble
 from lrsg_mpi.problems.fingerprints import fingerprint_of
 from lrsg_mpi.problems.format_1 import migrated
-from lrsg_mpi.problems.lognormal import DividedForm, realised
+from lrsg_mpi.problems.lognormal import DividedForm, most_form_gap, realised
 from lrsg_mpi.problems.model import LOGNORMAL_ACCURACY, Form, FormTerm, Model
 from lrsg_mpi.problems.problem import CoarseGrid, Problem, Record
 from lrsg_mpi.problems.setting import Setting, require_room_for_mesh
 from lrsg_mpi.stochastic.chaos import Variable
 from lrsg_mpi.stochastic.expansion import Expansion
 from lrsg_mpi.stochastic.modes import Modes
+
+_REPORTED_PROBES = 7
 
 
 class ModelProblem(Problem):
@@ -76,6 +78,7 @@ class ModelProblem(Problem):
             parts.warnings += expansion.warnings
             if self.model.is_lognormal:
                 parts.realise = partial(_realisation, self.setting, expansion.modes)
+                parts.most_form_gap = most_form_gap(self.setting, expansion.modes)
         return parts
 
     def _equations(
@@ -87,7 +90,7 @@ class ModelProblem(Problem):
         variables = (*(Variable(f"xi{mode + 1}", field.distribution) for mode in range(len(modes))), *others)
         if self.model.is_lognormal:
             form = DividedForm(setting, terms, modes, probes=probes)
-            return Equations(variables, form.divided, form.plain, terms, form.warnings, form.shortfall)
+            return Equations(variables, form.divided, form.plain, terms, form.shortfall)
         terms = [FormTerm(Form.DIFFUSION, series=random_terms.series_of(modes, setting.bound)), *terms]
         return Equations(variables, terms, terms, terms)
 
@@ -114,7 +117,11 @@ class ModelProblem(Problem):
         if self.expansion.probes is None:
             return None
         terms = random_terms.frozen(self.setting.terms, np.zeros(len(self.model.variables)))
-        equations = self._equations(self.setting, terms, self.expansion.probes, probes=True)
+        probes = self.expansion.probes
+        if self.model.random_field.is_fixed:  # their effect is then only reported, so it may be noisier
+            folds = np.eye(min(_REPORTED_PROBES, len(probes)))[np.arange(len(probes)) % _REPORTED_PROBES]
+            probes = replace(probes, weights=probes.weights @ folds)
+        equations = self._equations(self.setting, terms, probes, probes=True)
         return assemble(self.setting, replace(equations, inspected=None))
 
     def _last_bound(self, group: Group) -> BoundModel:
