@@ -23,7 +23,6 @@ from lrsg_mpi.fem.grid import Grid
 from lrsg_mpi.fem.orders import types_of_order, with_order
 from lrsg_mpi.fem.steps import Steps
 from lrsg_mpi.readers.mesh_arrays import grid_from_arrays
-from lrsg_mpi.readers.mesh_files import SUFFIXES, read_grid
 
 MOST_REFINEMENTS = 20
 MOST_CELLS = 250_000_000  # so that 32 bits number their facets
@@ -145,6 +144,8 @@ class Mesh:
 
             Mesh.read("plate.xdmf", boundaries="plate-facets.xdmf")
         """
+        from lrsg_mpi.readers.mesh_files import SUFFIXES  # a box never pays for the readers
+
         for file in (Path(given) for given in (path, boundaries) if given is not None):
             # In a parallel run only rank 0 needs to see the file, and it reports a missing one on first use.
             if launched_processes() == 1 and not os.path.isfile(file):
@@ -244,6 +245,8 @@ def mesh_of(grid: Grid, name: str) -> Mesh:
 
 def file_mesh(path: FilePath, boundaries: FilePath | None = None) -> Mesh:
     """`Mesh.read` without a look at the disk."""
+    from lrsg_mpi.readers.mesh_files import read_grid
+
     files = [Path(given).absolute() for given in (path, boundaries) if given is not None]
     return _mesh(_Recipe(files[0].name, lambda: read_grid(*files)))
 
