@@ -45,7 +45,7 @@ def _text(name: str, result: "Verification") -> str:
         parts = [("the field", mesh.field), *mesh.quantities.items()]
         statistics = ", ".join(f"{part} {error:.1e}" for part, error in parts)
         text = f"estimated error {mesh.energy:.1e} in energy; of the standard deviation: {statistics}"
-        lines.append(row("mesh", f"{text}. To lower it, solve with --adapt-mesh."))
+        lines.append(row("mesh", text))
     elif result.mesh_note:
         lines.append(row("mesh", f"its error is not estimated. {result.mesh_note}"))
     lines.append(row("advice", result.advice))

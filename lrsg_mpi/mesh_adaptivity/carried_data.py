@@ -9,19 +9,24 @@ from lrsg_mpi.arrays import Array
 from lrsg_mpi.fem.assembly import cell_chunks
 from lrsg_mpi.fem.grid import Grid
 from lrsg_mpi.fem.transfer import Transfer
+from lrsg_mpi.mesh_adaptivity.bends import has_bends
 from lrsg_mpi.problems.binding import BoundModel, bound_on_grid
 from lrsg_mpi.problems.boundary_data import Boundaries
 from lrsg_mpi.problems.cell_values import table_of
 from lrsg_mpi.problems.field_values import CELL_DATA, FACET_DATA, NODE_DATA, Field
 from lrsg_mpi.problems.model import Form, FormTerm, Model
+from lrsg_mpi.problems.picking import picked_facets
 
 
 def rebound(old: BoundModel, written: Model, transfer: Transfer) -> BoundModel:
     """`old` on the transfer's grid. The Python functions of the model as `written` are called anew."""
     functions = {part.key: part for part in written.fields() if part.calls_python}
+    conditions = {where.key: where for where in written.boundaries.values()}
     data: dict[str, Array] = {}
 
     def carried(part: Field, term: FormTerm | None) -> Field:
+        if term is None and (where := conditions[part.key]).formulas:
+            return _carried_where(old, part, where, transfer, data)
         if part.key in functions:
             return functions[part.key]
         if part.regions is not None or not part.data:
@@ -29,6 +34,22 @@ def rebound(old: BoundModel, written: Model, transfer: Transfer) -> BoundModel:
         return part.holding(*_carried_values(old, part, term, transfer), data)
 
     return bound_on_grid(replace(old.model.with_fields(carried), doubts=()), transfer.grid, None, data)
+
+
+def _carried_where(
+    old: BoundModel, part: Field, written: Field, transfer: Transfer, data: dict[str, Array]
+) -> Field:
+    """It is evaluated anew. But new nodes on a chord lie off the curve, so there they follow their facet."""
+    grid, fine = old.whole_grid(), transfer.grid
+    if not has_bends(grid):
+        return written
+    held, holds = np.zeros(len(grid.points)), np.zeros(len(fine.points))
+    for block in picked_facets(part, grid.points, grid.outer, old.data)[0].values():
+        held[block] = 1
+    for block in picked_facets(written, fine.points, fine.outer, {})[0].values():
+        holds[block] = 1
+    holds[abs(transfer.interpolation) @ (held == 0) == 0] = 1
+    return written.holding(NODE_DATA, holds, data)
 
 
 def _carried_values(

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
@@ -10,15 +10,17 @@ from lrsg_mpi.adaptivity.answer import Answer
 from lrsg_mpi.adaptivity.workbench import Workbench
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.linalg.lowrank import LowRank
-from lrsg_mpi.mesh_adaptivity.comparison import Comparison, compared
+from lrsg_mpi.mesh_adaptivity.comparison import Comparison, compared, problem_of
 from lrsg_mpi.mesh_adaptivity.energy import EnergyNorm, energy_survey, stochastic_errors
+from lrsg_mpi.mesh_adaptivity.hidden_data import Hidden, hidden_data
 from lrsg_mpi.mesh_adaptivity.nodal_rows import fetched
 from lrsg_mpi.mesh_adaptivity.quantity_errors import quantity_survey
-from lrsg_mpi.mesh_adaptivity.readings import ENERGY, Estimate
+from lrsg_mpi.mesh_adaptivity.readings import ENERGY, Estimate, Reading
 from lrsg_mpi.results.error_model import Errors
 from lrsg_mpi.results.statistics import moments
 
 _NODAL_FACTOR = 2.0  # from the two meshes' difference at a node to the error there
+_MOST_LEVEL = 1e3  # standard deviations: a larger mean is taken for an offset
 _MILD = 0.05  # two meshes that differ by less in energy leave no layer unresolved
 
 
@@ -32,6 +34,7 @@ class Findings:
     indicators: dict[str, Array]  # as in a `Survey`
     nodal: Array  # the mesh's part of `ErrorModel.nodal`
     others: Errors  # from all causes but the mesh, in the targets' measure
+    hidden: Hidden
 
     @property
     def is_energy(self) -> bool:
@@ -42,6 +45,11 @@ class Findings:
     def mesh(self) -> float:
         """The largest error of a target."""
         return max((estimate.relative for estimate in self.estimates.values()), default=0.0)
+
+    @property
+    def from_data(self) -> float:
+        """The largest part of such an error that stands for hidden data."""
+        return max((own.hidden / own.reading.scale for own in self.estimates.values()), default=0.0)
 
     @property
     def field(self) -> float:
@@ -86,7 +94,28 @@ def examine(
         else Estimate.first(name, reading, is_mild=is_mild)
         for name, reading in survey.readings.items()
     }
-    return Findings(bench, answer, estimates, survey.indicators, nodal, others)
+    estimates, hidden = with_hidden_data(bench, estimates)
+    return Findings(bench, answer, estimates, survey.indicators, nodal, others, hidden)
+
+
+def with_hidden_data(
+    bench: Workbench, estimates: Mapping[str, Estimate]
+) -> tuple[dict[str, Estimate], Hidden]:
+    """The estimates with what neither of the two meshes sees, and that itself. Collective."""
+    problem = problem_of(bench)
+    hidden = Hidden(**bench.group.from_root(lambda: asdict(hidden_data(problem.whole, problem.model)[0])))
+    return {
+        name: replace(own, hidden=_hidden_error(name, own.reading, hidden)) for name, own in estimates.items()
+    }, hidden
+
+
+def _hidden_error(target: str, reading: Reading, hidden: Hidden) -> float:
+    """A share of the data moves a target by about that share of its variation."""
+    if target == ENERGY:  # the end of a Dirichlet part is singular
+        return (hidden.share + math.sqrt(hidden.of_parts)) * reading.scale
+    # A heater's area also sets the level of the whole field, which the variation does not show.
+    level = min(abs(reading.values[0]), _MOST_LEVEL * reading.scale)
+    return hidden.share * max(reading.variation, reading.scale) + hidden.of_parts * level
 
 
 def nodal_errors(comparison: Comparison) -> Array:

@@ -14,6 +14,7 @@ from lrsg_mpi.backends.group import Group
 from lrsg_mpi.errors import InputError, blame
 from lrsg_mpi.linalg.lowrank import LowRank
 from lrsg_mpi.mesh_adaptivity.comparison import problem_of, require_room_to_compare
+from lrsg_mpi.mesh_adaptivity.data_refinement import refined_for_data
 from lrsg_mpi.mesh_adaptivity.findings import Findings, examine
 from lrsg_mpi.mesh_adaptivity.history import History, Keeper
 from lrsg_mpi.mesh_adaptivity.limits import unbounded_targets
@@ -31,6 +32,7 @@ _MOST_STEPS = 60
 _MOST_NODES = {2: 500_000, 3: 150_000}  # by default: the estimate's mesh has 4 or 8 times as many
 _CELLS_PER_HALF_WAVE = 2.0  # of a lognormal field's fastest mode, before the first solve
 _MOST_FIRST_NODES = 2000  # that this may take
+_FIRST_HIDDEN = 0.1  # the share of the data that the first solve may be blind to
 _FIRST_REDUCTION = 3e-3  # of the residual on a new mesh, before any error is estimated there
 
 BenchMaker = Callable[[Problem, float], Workbench]  # for a problem and an accuracy
@@ -95,8 +97,12 @@ def _first_step(
 ) -> _Step:
     """On the user's mesh, or on the one that an earlier run had reached."""
     history, transfer = keeper.history(), None
-    if history.accuracy is None and problem.model.is_lognormal:
-        history = History(_marks_for_field(problem, options, group))
+    if history.accuracy is None:
+        marks = _marks_for_field(problem, options, group) if problem.model.is_lognormal else []
+        with blame(problem.origin), group.together():
+            if group.is_root:
+                marks += _marks_for_data(problem, marks, options)
+        history = History(marks)
     if group.any(history.marks):
         with group.together():
             transfer = replayed(problem.grid, history.marks) if group.is_root else None
@@ -115,6 +121,17 @@ def _marks_for_field(problem: RefinableProblem, options: Options, group: Group) 
     with group.together():
         most_nodes = min(options.max_nodes or _MOST_FIRST_NODES, _MOST_FIRST_NODES)
         return marks_for_width(problem.grid, width, most_nodes) if group.is_root else []
+
+
+def _marks_for_data(problem: RefinableProblem, earlier: list[Array], options: Options) -> list[Array]:
+    """On rank 0: those that follow the `earlier` ones. A solve that sees none of the data shows nothing."""
+    transfer = replayed(problem.grid, earlier) if earlier else None
+    start = problem if transfer is None else problem.on(Group(), transfer)
+    return refined_for_data(start, _FIRST_HIDDEN, _most_nodes(options, problem)).marks
+
+
+def _most_nodes(options: Options, problem: RefinableProblem) -> int:
+    return options.max_nodes or _MOST_NODES[problem.grid.dim]
 
 
 def _examined(step: _Step, answer: Answer, keeper: Keeper) -> Findings:
@@ -159,10 +176,13 @@ def _refinement(found: Findings, plan: Plan) -> Refinement | None:
             problem = problem_of(bench)
             grid, reduction = problem.grid, plan.reduction ** (1 + found.is_energy)
             indicators = _combined(found.indicators, plan.weights, grid.cell_count)
-            most_nodes = bench.options.max_nodes or _MOST_NODES[grid.dim]
-            refinement = refined_towards(
-                grid, indicators, reduction, most_nodes, may_cut=problem.fits_any_cells
-            )
+            most_nodes = _most_nodes(bench.options, problem)
+            if plan.hidden_share is not None:
+                refinement = refined_for_data(problem, plan.hidden_share, most_nodes)
+            else:
+                refinement = refined_towards(
+                    grid, indicators, reduction, most_nodes, may_cut=problem.fits_any_cells
+                )
     if limit := bench.group.from_root(lambda: refinement and not refinement.marks and refinement.limit):
         raise _AtLimit(limit)
     return refinement

@@ -55,11 +55,10 @@ def refined_towards(
 def _local_passes(start: Refinement, indicators: Array, reduction: float, most_nodes: int) -> Refinement:
     transfer, marks, grid = start.transfer, list(start.marks), start.transfer.grid
     aim, volumes, singular = reduction * indicators.sum(), _volumes(grid), _singular_corners(grid, indicators)
-    finest = _FINEST * max(np.ptp(grid.points[grid.used], axis=0).max(), _FAR * np.abs(grid.points).max())
     gain = 1 - 2.0 ** (-2 * grid.order / (1 if grid.dim == 2 else 3))  # in a marked cell
     for number in range(_PASSES[grid.dim]):
-        marked = _bulk(indicators, min(max((1 - aim / indicators.sum()) / gain, _LEAST_BULK), _BULK))
-        if volumes[marked[0]] < finest**grid.dim:
+        marked = bulk(indicators, min(max((1 - aim / indicators.sum()) / gain, _LEAST_BULK), _BULK))
+        if is_too_small(transfer.grid, marked[0]):
             return Refinement(transfer, marks, "singular")
         step = locally_refined(transfer.grid, marked)
         if len(step.grid.points) > most_nodes and not number:  # one last step, as far as there is room
@@ -75,6 +74,13 @@ def _local_passes(start: Refinement, indicators: Array, reduction: float, most_n
         if indicators.sum() <= aim or len(step.grid.points) >= _MOST_GROWTH * len(grid.points):
             break
     return Refinement(transfer, marks)
+
+
+def is_too_small(grid: Grid, cell: int) -> bool:
+    """Whether rounding forbids to refine this simplex."""
+    finest = _FINEST * max(np.ptp(grid.points[grid.used], axis=0).max(), _FAR * np.abs(grid.points).max())
+    corners = grid.points[_corners(grid)[cell]]
+    return bool(abs(np.linalg.det(corners[1:] - corners[0])) < finest**grid.dim)
 
 
 def _inherited(step: Transfer, sizes: Array, singular: Array) -> Array:
@@ -108,7 +114,7 @@ def replayed(grid: Grid, marks: list[Array]) -> Transfer | None:
     return transfer
 
 
-def _bulk(indicators: Array, share: float) -> Array:
+def bulk(indicators: Array, share: float) -> Array:
     """The fewest cells that hold this share of the sum, the worst first."""
     order = np.argsort(-indicators, kind="stable")
     sums = np.cumsum(indicators[order])

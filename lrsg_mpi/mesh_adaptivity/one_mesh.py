@@ -11,7 +11,7 @@ from lrsg_mpi.backends.backend import Backend
 from lrsg_mpi.linalg.lowrank import LowRank
 from lrsg_mpi.mesh_adaptivity.comparison import compared
 from lrsg_mpi.mesh_adaptivity.energy import EnergyNorm, energy_survey
-from lrsg_mpi.mesh_adaptivity.findings import nodal_errors
+from lrsg_mpi.mesh_adaptivity.findings import nodal_errors, with_hidden_data
 from lrsg_mpi.mesh_adaptivity.quantity_errors import quantity_survey, spread_scale
 from lrsg_mpi.mesh_adaptivity.readings import ENERGY, Estimate
 from lrsg_mpi.mesh_adaptivity.refinable import RefinableProblem
@@ -54,9 +54,10 @@ def mesh_errors(
         worst = group.max(nodal_errors(comparison)[:, :2].max(initial=0))
         mean, variance = moments(fine.whole.y, fine.whole.z)
     high, low, spread = (group.max(part.max(initial=-np.inf)) for part in (mean, -mean, np.sqrt(variance)))
-    estimates = {name: Estimate.first(name, reading) for name, reading in readings.items()}
+    first = {name: Estimate.first(name, reading) for name, reading in (readings | {ENERGY: energy}).items()}
+    estimates, _ = with_hidden_data(bench, first)
     return MeshErrors(
-        Estimate.first(ENERGY, energy).relative,
+        estimates.pop(ENERGY).relative,
         worst / spread_scale(spread, high + low, max(high, low)),
         {name: estimate.relative for name, estimate in estimates.items()},
         *({name: estimate.errors[part] for name, estimate in estimates.items()} for part in range(2)),

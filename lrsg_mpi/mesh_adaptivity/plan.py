@@ -15,6 +15,8 @@ _UNDERSHOOT = 0.85  # a step aims below the error that is allowed, to spare one 
 _LEAST_PROGRESS = 0.75  # of the mesh's error, in one step
 _CONFIRMING_PROGRESS = 0.5  # which shows whether refinement helps
 _BEST_PROGRESS = 0.3
+_BLIND = 0.4  # the share of the mesh's error from hidden data, past which a step refines for that
+_FOR_DATA = 0.1  # the share that such a step aims at
 _ENERGY_POWER = 1.5  # statistics converge with up to the square of the energy error
 
 
@@ -26,6 +28,7 @@ class Plan:
     reduction: float  # that their error is to fall to
     accuracy: float  # of the solve
     may_lengthen: bool  # the random field
+    hidden_share: float | None = None  # if the data is to be refined for instead: what may stay hidden
 
 
 def planned(found: Findings, accuracy: float, unbounded: Collection[str]) -> Plan | None:
@@ -50,11 +53,17 @@ def planned(found: Findings, accuracy: float, unbounded: Collection[str]) -> Pla
         _UNDERSHOOT * room / max(mesh, room), _LEAST_PROGRESS if is_confirmed else _CONFIRMING_PROGRESS
     )
     expected = max(accuracy, _BEST_PROGRESS * mesh)
+    is_blind = found.from_data > _BLIND * max(mesh, room)
+    for_data = _FOR_DATA * max(room, mesh - found.from_data)
     return Plan(
         weights,
         reduction,
         found.bench.goal.aim if is_stuck else _solve_accuracy(found, expected),
         may_lengthen,
+        found.hidden.share
+        * (for_data / found.from_data) ** (1 + bool(found.is_energy and found.hidden.of_parts))
+        if is_blind
+        else None,
     )
 
 

@@ -59,6 +59,7 @@ def quantity_survey(comparison: Comparison, energy: float, noise: Mapping[str, f
             gross = np.full(2, sum(slope * readings[other].gross for other, slope in slopes.items()))
             unseen = sum(slope * causes[other].unseen for other, slope in slopes.items() if other in causes)
             doubts = np.abs(finer - values) + unseen
+            variation = sum(slope * readings[other].variation for other, slope in slopes.items())
             least = sum(slope * _least_scale(readings[other]) for other, slope in slopes.items())
             scale = max(finer[1], least, ROUNDING_FLOOR * size)
             indicators[name] = sum(
@@ -69,7 +70,15 @@ def quantity_survey(comparison: Comparison, energy: float, noise: Mapping[str, f
             doubts = np.maximum(np.abs(finer - values), _UNCANCELLED * gross) + causes[name].unseen
             scale = spread_scale(max(finer[1], values[1] / 2), variation, size)
         unsure = max(noise.get(name, 0.0), _NO_SPREAD * scale, NOISE * size)
-        numbers = [values, finer - values, doubts, max(*gross, *doubts), unsure, max(scale, 1e-150)]
+        numbers = [
+            values,
+            finer - values,
+            doubts,
+            max(*gross, *doubts),
+            unsure,
+            max(scale, 1e-150),
+            variation,
+        ]
         readings[name] = Reading(*group.from_root(lambda n=numbers: [np.asarray(x).tolist() for x in n]))  # type: ignore[misc]
     return Survey(readings, indicators if group.is_root else {})
 

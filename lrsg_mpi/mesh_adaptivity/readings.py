@@ -25,6 +25,7 @@ class Reading:
     gross: float  # the local errors added up without their signs
     noise: float  # a change that the basis, the rank or rounding could explain
     scale: float  # what the accuracy is a share of
+    variation: float = 0.0  # of such a quantity over the domain: what a change of all the data could do
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,7 @@ class Estimate:
     reading: Reading
     factor: float  # from the doubts to the errors
     highest_gross: float  # on any mesh so far
+    hidden: float = 0.0  # what data that neither mesh sees may add to each error
 
     @classmethod
     def first(cls, name: str, reading: Reading, *, is_mild: bool = False) -> "Estimate":
@@ -53,14 +55,14 @@ class Estimate:
         else:
             change = math.dist(reading.values, old.values)
             fall = max(math.dist(reading.differences, old.differences), _LEAST_STEP * math.hypot(*old.doubts))
-        seen = (change - reading.noise - old.noise) / fall if fall else 0.0
+        seen = (change - self.hidden - reading.noise - old.noise) / fall if fall else 0.0
         factor = min(max(seen, _LEAST_FACTOR[name == ENERGY]), _MOST_FACTOR)
         return Estimate(reading, factor, max(self.highest_gross, reading.gross))
 
     @property
     def errors(self) -> list[float]:
         """Of each of the values."""
-        return [self.factor * doubt for doubt in self.reading.doubts]
+        return [self.factor * doubt + self.hidden for doubt in self.reading.doubts]
 
     @property
     def relative(self) -> float:

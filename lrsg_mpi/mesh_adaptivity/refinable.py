@@ -54,10 +54,11 @@ class RefinableProblem(ModelProblem):
     @property
     def grid(self) -> Grid:
         """The whole mesh, on rank 0."""
-        return self._whole.whole_grid()
+        return self.whole.whole_grid()
 
     @cached_property
-    def _whole(self) -> BoundModel:
+    def whole(self) -> BoundModel:
+        """The model with the whole mesh and its data, on rank 0."""
         return self.bound.whole()
 
     @property
@@ -94,10 +95,10 @@ class RefinableProblem(ModelProblem):
         """This problem on the grid of the `transfer`, which only rank 0 has. Collective."""
         with blame(self.origin), group.together():
             if transfer is not None:
-                bound = rebound(self._whole, self.model, transfer)
+                bound = rebound(self.whole, self.model, transfer)
         description, counts = group.from_root(lambda: (bound.model.describe(), bound.cell_counts))
         moved = copy(self)
         moved.bound = bound if group.is_root else BoundModel(Model.restore(description), counts)
         moved.setting = None
-        vars(moved).pop("_whole", None)
+        vars(moved).pop("whole", None)
         return moved

@@ -12,6 +12,9 @@ from lrsg_mpi.verification.spot_checks import SpotCheck
 
 _RESOLUTION = 1e-8  # of the deterministic solves at best, relative to the standard deviation
 _GAIN = 30  # asked of the statistics: realisations gain at least its root
+_ADAPTED_GAIN = 3  # asked of a solve that adapts the mesh
+_ALIKE = 3  # two causes within this factor are both named
+_NEGLIGIBLE_MESH = 1e-6  # an estimate of the mesh's error that may be the comparison's own noise
 _LOOSEST, _TIGHTEST = 1e-3, 1e-8  # accuracies that are worth asking for
 _LOWEST_TOL = 1e-13  # rounding may keep a residual above anything lower
 
@@ -45,7 +48,24 @@ def _settings(change: str, error: float, chaos: Chaos, summary: Summary) -> dict
     return settings | (lower_tol if change == "tol" else {})
 
 
-def advise(checks: Sequence[SpotCheck], chaos: Chaos | None, summary: Summary) -> Advice:
+def _for_adapted(summary: Summary, cause: str, change: str | None) -> Advice:
+    """The accuracy then covers the mesh too, so a large step would pass any limit on the nodes."""
+    reached = max(summary.errors.total or 0.0, _TIGHTEST)
+    accuracy = float(f"{min(summary.accuracy or reached, reached) / _ADAPTED_GAIN:.0e}")
+    text = f"{cause} the accuracy. For more, solve again with --adapt-mesh --accuracy {accuracy}."
+    return Advice(text, change, {"accuracy": accuracy})
+
+
+def _cause(from_degree: float, from_tol: float) -> str:
+    if max(from_degree, from_tol) < _ALIKE * min(from_degree, from_tol):
+        return "The chaos basis, the iteration and the rank all limit"
+    return "The chaos basis limits" if from_degree >= from_tol else "The iteration and the rank limit"
+
+
+def advise(
+    checks: Sequence[SpotCheck], chaos: Chaos | None, summary: Summary, *, mesh: float, has_fixed_degree: bool
+) -> Advice:
+    """`mesh` is the mesh's error in the measure of the checks, or 0 if it is not known."""
     if chaos is None:
         return Advice(
             "A system with its own G matrices has no variables to sample. Only its residual was checked."
@@ -61,15 +81,26 @@ def advise(checks: Sequence[SpotCheck], chaos: Chaos | None, summary: Summary) -
         )
     from_degree, from_tol = max(c.from_degree for c in checks), max(c.from_tol for c in checks)
     error = max(check.error for check in checks)
+    is_adapted, is_coarse = bool(summary.options.get("adapt_mesh")), mesh > max(error, _NEGLIGIBLE_MESH)
+    if is_adapted and is_coarse:
+        return _for_adapted(summary, "The mesh limits", None)
+    of_mesh = "The mesh limits the accuracy: solve with --adapt-mesh, or refine it. On this mesh, "
     if error < max(_RESOLUTION, *(10 * check.resolution for check in checks)):
-        return Advice("The surrogate is as accurate as the deterministic solves. Change nothing.")
+        exact = "surrogate is as accurate as the deterministic solves."
+        return Advice(f"{of_mesh}the {exact}" if is_coarse else f"The {exact} Change nothing.")
     if max(check.from_form for check in checks) > max(from_degree, from_tol):
         return Advice(
             "The mesh limits the accuracy: the lognormal field varies much within a cell. Refine it."
         )
     change = "degree" if from_degree >= from_tol else "tol"
+    cause = _cause(from_degree, from_tol)
+    if is_adapted and not has_fixed_degree:
+        return _for_adapted(summary, cause, change)
     settings = _settings(change, error, chaos, summary)
-    cause = "The chaos basis limits" if change == "degree" else "The iteration and the rank limit"
     flags = " ".join(f"--{name} {value}" for name, value in settings.items())
-    free = ", and without a fixed degree" if "accuracy" in settings else ""
+    free = ", and without a fixed degree" if "accuracy" in settings and has_fixed_degree else ""
+    if is_coarse:
+        return Advice(
+            f"{of_mesh}only the smaller error of the surrogate falls with {flags}{free}.", change, settings
+        )
     return Advice(f"{cause} the accuracy. For more, solve again with {flags}{free}.", change, settings)

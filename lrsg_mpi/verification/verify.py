@@ -163,6 +163,11 @@ def _mesh_errors(stored: StoredProblem, backend: Backend) -> "tuple[MeshErrors |
         return None, str(failure)
 
 
+def _decisive(errors: "MeshErrors") -> float:
+    """The mesh serves the quantities, if there are any."""
+    return max(errors.quantities.values(), default=errors.field)
+
+
 def verify_on(group: Group, path: PathLike, samples: int, seed: int, *, mesh: bool = True) -> Verification:
     """`verify` on a group of processes."""
     samples = group.from_root(lambda: whole_number("The number of samples", samples, 0, MAX_SOLVES))
@@ -199,7 +204,10 @@ def verify_on(group: Group, path: PathLike, samples: int, seed: int, *, mesh: bo
         faults.append(f"NOT CONVERGED: the solve ended with the status {summary.status.value}.")
         advice = Advice(summary.reason)
     else:
-        advice = advise(checks, chaos, summary)
+        mesh_error = _decisive(of_mesh[0]) if of_mesh[0] else 0.0
+        advice = advise(
+            checks, chaos, summary, mesh=mesh_error, has_fixed_degree=stored.problem.fixed_degree is not None
+        )
     verdict = advice.change, advice.text, advice.settings
     return Verification(residual, summary.residual, tol, tuple(faults), checks, *verdict, *of_mesh)
 
