@@ -14,11 +14,15 @@ from scipy.stats import qmc
 
 from lrsg_mpi import Dirichlet, Mesh, PDEProblem, RandomField, Solution, Uniform, solve
 from lrsg_mpi.arrays import Array
+from lrsg_mpi.backends.group import Group
 
 CELLS, MODES, SAMPLES = 12, 8, 16384
 MESH = Mesh.box([[0, 1], [0, 1]], [CELLS] * 2)
-SLOPES = np.array([[-1, 1, 1, -1], [-1, -1, 1, 1]]) * CELLS / 2  # at a cell's centre
-STIFFNESS = np.array([[4, -1, -2, -1], [-1, 4, -1, -2], [-2, -1, 4, -1], [-1, -2, -1, 4]]).reshape(1, 16) / 6
+CORNERS = np.array([[-1, 1, 1, -1], [-1, -1, 1, 1]])
+SLOPES = CORNERS * CELLS / 2  # at a cell's centre
+ALONG = 1 + CORNERS[:, :, None] * CORNERS[:, None, :] / np.sqrt(3)  # axis, Gauss point, corner
+SHAPES, GRADIENTS = ALONG.prod(axis=0) / 4, CORNERS[:, None] * ALONG[::-1] / 4
+STIFFNESS = np.einsum("agi,agj->gij", GRADIENTS, GRADIENTS).reshape(4, 16)
 
 
 @dataclass(frozen=True)
@@ -42,8 +46,11 @@ class Case:
         )
 
     def true_moments(self, solution: Solution) -> tuple[Array, Array]:
-        """The mean and the standard deviation (nodes, 2), with the coefficient of each cell's centre."""
-        x, cells, modes = solution.points()[:, 0], MESH.cells["quad"], solution.field_modes()
+        """The mean and the standard deviation (nodes, 2), with bilinear elements and four Gauss points."""
+        x, cells, problem = solution.points()[:, 0], MESH.cells["quad"], self.problem()
+        expansion = problem.expand(Group(), problem.bind(Group()))
+        assert expansion is not None
+        modes = expansion.modes.evaluate((SHAPES @ solution.points()[cells]).reshape(-1, 2))
         nodes, fixed, wall, band = len(x), (x == 0) | (x == 1), (x == 0) * float(not self.source), CELLS + 2
         rows, columns = np.repeat(cells, 4, axis=1).ravel(), np.tile(cells, 4).ravel()
         kept, counts = (rows <= columns) & ~fixed[rows] & ~fixed[columns], np.bincount(cells.ravel())
@@ -51,11 +58,11 @@ class Case:
         around = sp.csr_matrix((1 / counts[cells.ravel()], (cells.ravel(), np.arange(cells.size) // 4)))
         centres = solution.points()[cells].mean(axis=1)
         in_block = (abs(centres[:, 0] - 0.5) < 0.25) & (centres[:, 1] < 0.5) & bool(self.contrast)
-        fluxes = []
+        at_nodes, fluxes = around @ solution.field_modes()[cells].mean(axis=1), []
         for *unit, k in qmc.Sobol(modes.shape[1] + 1, seed=1).random(SAMPLES):
             xi = ndtri(unit) if self.kind == "lognormal" else np.sqrt(3) * (2 * np.array(unit) - 1)
             g, base = (
-                (modes @ xi)[cells].mean(axis=1, keepdims=True),
+                (modes @ xi).reshape(-1, 4),
                 np.where(in_block, self.contrast * (1 + 4 * k), 1)[:, None],
             )
             entries = ((base * np.exp(g) if self.kind == "lognormal" else base + g) @ STIFFNESS).ravel()
@@ -63,7 +70,7 @@ class Case:
             matrix = np.bincount(places, entries[kept], (band + 1) * nodes).reshape(-1, nodes)
             matrix[band, fixed] = 1
             slopes = solveh_banded(matrix, np.where(fixed, wall, load))[cells] @ SLOPES.T
-            plain, g = around @ (base * slopes), around @ g
+            plain, g = around @ (base * slopes), (at_nodes @ xi)[:, None]
             fluxes.append(-plain * np.exp(g) if self.kind == "lognormal" else -plain - g * (around @ slopes))
         return np.mean(fluxes, axis=0), np.std(fluxes, axis=0)
 
