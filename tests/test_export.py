@@ -178,3 +178,13 @@ def test_the_components_of_a_system_stay_together(tmp_path, suffix, components):
         )
         assert mean.shape == (4, max(components, 3))
         assert_array_equal(mean[:, :components].ravel(), rows)
+
+
+def test_the_output_is_named_once_with_or_without_its_flag(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    solve(Diffusion(level=2, terms=1)).save("out.h5")
+    for words in ("-o a.vtu", "--force b.vtu"):
+        assert main(["export", "out.h5", *words.split()]) == 0
+    for words in ("", "c.vtu -o d.vtu"):
+        assert main(["export", "out.h5", *words.split()]) == 2
+    assert sorted(path.name for path in tmp_path.glob("*.vtu")) == ["a.vtu", "b.vtu"]

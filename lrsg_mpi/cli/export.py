@@ -10,6 +10,7 @@ from lrsg_mpi.arrays import Array
 from lrsg_mpi.backends.group import Group
 from lrsg_mpi.checks import whole_number
 from lrsg_mpi.cli import result_commands as common
+from lrsg_mpi.errors import InputError
 
 if TYPE_CHECKING:
     from lrsg_mpi.results.result import Result
@@ -19,7 +20,10 @@ MAX_REALISATIONS = 1000
 
 def configure(parser: ArgumentParser) -> None:
     common.add_file(parser)
-    parser.add_argument("output", metavar="OUT.vtu|OUT.xdmf", help="the file to write")
+    name = "OUT.vtu|OUT.xdmf"
+    # With nargs="?", argparse would refuse an option between FILE and OUT.
+    parser.add_argument("outputs", action="append", metavar=name, help="the file to write").required = False
+    parser.add_argument("-o", "--output", dest="outputs", action="append", metavar=name, help="the same")
     common.add_force(parser)
     common.add_sampling(parser, None, "add N random realisations: the first N rows of `lrsg sample`")
     common.add_parameter_file(parser)
@@ -52,14 +56,16 @@ def _export(result: "Result", args: Namespace) -> None:
     from lrsg_mpi.output.export import export, files_of
     from lrsg_mpi.output.export_fields import Choice
 
-    files = files_of(args.output)
+    if len(args.outputs or ()) != 1:
+        raise InputError("Name one file to write, as in `lrsg export out.h5 -o out.vtu`.")
+    files = files_of(args.outputs[0])
     for path in files:
         common.check_output(path, args)
     fields = {f"covariance_{q.name}": result.covariance(q) for q in common.named_quantities(result, args)}
     flux = partial(common.flux_of, result, args) if args.flux or args.solves is not None else None
     choice = Choice(args.modes, flux, _realised_rows(result, args))
     with common.plain_warnings():
-        export(result, args.output, fields, choice, force=args.force)
+        export(result, args.outputs[0], fields, choice, force=args.force)
     common.say(f"Wrote {' and '.join(map(str, files))}")
 
 

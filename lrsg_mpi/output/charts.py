@@ -53,15 +53,17 @@ class Shares:
 
 
 def draw_history(result: Result, axes: Axes) -> None:
-    chart(axes, "Convergence", "iteration", "relative residual")
     summary = result.summary
     steps = [(step.iteration, step.residual) for step in summary.history if step.residual > 0]
     tolerance = summary.options["tol"]
+    title = "Convergence" if tolerance is not None else "Residual (no bound was set)"
+    chart(axes, title, "iteration", "relative residual")
     if steps:
         axes.plot(*zip(*steps, strict=True), "o-", color=BLUE, markersize=4, label="during the solve")
     if tolerance is not None:
         axes.axhline(tolerance, color="0.4", linestyle="--", linewidth=1, label="tolerance")
     final, label = [summary.residual or math.nan], f"final: {summary.residual:.2e}"
+    label += ", within the accuracy" * (tolerance is None and result.converged)
     axes.plot(summary.iterations, final, "*", color=RED, markersize=11, label=label)
     shown = [value for value in (tolerance, *(r for _, r in steps), summary.residual) if value] or [1.0]
     low, high = min(shown) / 4, max(shown) * 2

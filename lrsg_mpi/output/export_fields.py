@@ -90,7 +90,8 @@ class ExportFields:
         return fields
 
     def _of_model(self, choice: Choice) -> dict[str, Array]:
-        model, fields = ModelFields(self._result), {}
+        model = ModelFields(self._result)
+        fields: dict[str, Array] = {}
         if choice.flux:
             flux = choice.flux()
             fields |= {"flux_mean": flux.mean, "flux_std": flux.std, "flux_error": flux.error}

@@ -162,13 +162,16 @@ def _errors(summary: dict[str, Any]) -> str:
 
 def _field_rows(summary: dict[str, Any]) -> list[str]:
     mean, variance, share = summary["max_mean"], summary["max_variance"], summary["errors"]["total"] or 0.0
-    error = share * (abs(mean or 0.0) if summary["error_measure"] == "energy" else math.sqrt(variance or 0.0))
+    least = summary["min_mean"] or 0.0
+    size = max(mean or 0.0, -least)
+    error = share * (size if summary["error_measure"] == "energy" else math.sqrt(variance or 0.0))
     lines = [
         row("max mean", right_digits(mean, error, 7)),
+        *[row("min mean", right_digits(least, error, 7))] * (-least > (mean or 0.0)),
         row("max variance", right_digits(variance, 2 * share * (variance or 0.0))),
     ]
     if summary["energy"] is not None:
-        energy_error = summary["energy"] * error / abs(mean) if mean else None
+        energy_error = summary["energy"] * error / size if size else None
         lines.append(row("energy", right_digits(summary["energy"], energy_error, 8)))
     return lines
 
@@ -177,13 +180,16 @@ def format_summary(summary: dict[str, Any]) -> str:
     """The text for a `Solution.as_dict()`, without a final newline."""
     seconds = summary["seconds"]
     outcome = "converged" if summary["converged"] else f"NOT CONVERGED ({summary['status']})"
-    tolerance = "" if summary["tol"] is None else f"tolerance {summary['tol']:g}, "
+    residual = f"true residual {number(summary['residual'], '.2e')}"
+    if summary["tol"] is not None:
+        residual += f", tolerance {summary['tol']:g}"
+    else:
+        residual = f"{'within the accuracy; ' * summary['converged']}{residual} (no bound was set)"
     lines = [
         printable(summary["title"]),
         row(
             "status",
-            f"{outcome}: true residual {number(summary['residual'], '.2e')}, {tolerance}"
-            + _counted(summary["iterations"], "iteration", "iterations"),
+            f"{outcome}: {residual}, " + _counted(summary["iterations"], "iteration", "iterations"),
         ),
     ]
     if not summary["converged"]:

@@ -67,6 +67,7 @@ def json_summary(result: Result, quantities: Sequence[Quantity] = ()) -> dict[st
             "field_modes": len(result.field_variables),
             "storage_ratio": rank * (result.n_x + n_xi) / (result.n_x * n_xi),
             "max_mean": result.largest[0],
+            "min_mean": -result.largest[2],
             "max_variance": result.largest[1],
             "quantities": described,
         }

@@ -100,8 +100,9 @@ class Result:
 
     @cached_property
     def largest(self) -> list[float]:
-        """The largest mean and the largest variance of all nodes."""
-        return [self.group.max(x.max(initial=-math.inf)) for x in statistics.moments(self.rows.y, self.z)]
+        """The largest mean, variance and negated mean of all nodes."""
+        mean, variance = statistics.moments(self.rows.y, self.z)
+        return [self.group.max(x.max(initial=-math.inf)) for x in (mean, variance, -mean)]
 
     @cached_property
     def ordered(self) -> NodalRows:
