@@ -106,6 +106,10 @@ SLOW_CASES = {
         lambda: heated("x == 0 and (y < 0.16 or y > 0.2)"),
         lambda a: 0.26 * (1000 + 10 * a),
     ),
+    "film on a good conductor": (
+        lambda: aquifer(Convection("1 + 20 * (300 < x < 302)"), diffusion=1e7, source="1 + a / 100"),
+        lambda a: (1 + a / 100) * (1e5 / 1040 + 1e4 / 3e7),
+    ),
     "flux": (
         lambda: wall(2, boundary={"left": Flux("a * (0.16 < y < 0.163)"), "right": Dirichlet(0)}),
         lambda a: 0.003 * a,
@@ -150,6 +154,18 @@ def test_second_order_cells_give_the_curve():
     solution = solve(pipe(12, curved=True), adapt_mesh=True, accuracy=0.01)
     assert solution.converged and miss(solution, lambda a: a * 0.1 * math.pi) < 0.01
     assert not any("polygon" in note for note in solution.as_dict()["notes"])
+
+
+@slow
+def test_prisms_are_halved_until_waves_on_them_are_resolved():
+    cube = Mesh.box([(0, 1), (0, 1), (0, 0.5)], [2, 1, 1], "hexahedron")
+    prisms = cube.cells["hexahedron"][:, [0, 1, 2, 4, 5, 6, 0, 2, 3, 4, 6, 7]].reshape(-1, 6)
+    boundary = {"lid": Dirichlet("a * (1 + cos(8 * pi * x))", where="z == 0.5")}
+    problem = PDEProblem(
+        Mesh(cube.points, {"wedge": prisms}), variables=A, boundary=boundary, quantities=[Average("q")]
+    )
+    solution = solve(problem, adapt_mesh=True, accuracy=0.2, max_nodes=12_000)
+    assert solution.converged and miss(solution, lambda a: a) < 0.2
 
 
 def test_a_mesh_that_follows_its_data_stays_as_it_is():

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from lrsg_mpi.arrays import Array
 from lrsg_mpi.fem.elements import ELEMENTS
 from lrsg_mpi.fem.local_refinement import cut_into_triangles, locally_refined
 from lrsg_mpi.fem.transfer import unchanged
@@ -19,7 +20,8 @@ _MOST_GROWTH, _FEW_NODES = 2.5, 500  # past both, no further pass starts before 
 
 def refined_for_data(problem: RefinableProblem, share: float, most_nodes: int) -> Refinement:
     """Refine until no more than this `share` of the data is hidden, or the mesh has grown much."""
-    bound, transfer, marks = problem.whole, unchanged(problem.grid), []
+    bound, transfer = problem.whole, unchanged(problem.grid)
+    marks: list[Array] = []
     enough = max(_MOST_GROWTH * len(transfer.grid.points), _FEW_NODES)
     for _ in range(_MOST_PASSES):
         grid, (hidden, cells) = transfer.grid, hidden_data(bound, problem.model)

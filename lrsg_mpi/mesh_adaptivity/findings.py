@@ -102,8 +102,10 @@ def with_hidden_data(
     bench: Workbench, estimates: Mapping[str, Estimate]
 ) -> tuple[dict[str, Estimate], Hidden]:
     """The estimates with what neither of the two meshes sees, and that itself. Collective."""
-    problem = problem_of(bench)
-    hidden = Hidden(**bench.group.from_root(lambda: asdict(hidden_data(problem.whole, problem.model)[0])))
+    problem, hidden = problem_of(bench), Hidden()
+    if problem.may_hide_data:
+        hidden = Hidden(**bench.group.from_root(lambda: asdict(hidden_data(problem.whole, problem.model)[0])))
+        problem.may_hide_data = not hidden.is_settled
     return {
         name: replace(own, hidden=_hidden_error(name, own.reading, hidden)) for name, own in estimates.items()
     }, hidden
@@ -113,9 +115,9 @@ def _hidden_error(target: str, reading: Reading, hidden: Hidden) -> float:
     """A share of the data moves a target by about that share of its variation."""
     if target == ENERGY:  # the end of a Dirichlet part is singular
         return (hidden.share + math.sqrt(hidden.of_parts)) * reading.scale
-    # A heater's area also sets the level of the whole field, which the variation does not show.
+    # The variation does not show the level of the whole field, which a heater's area or a film sets.
     level = min(abs(reading.values[0]), _MOST_LEVEL * reading.scale)
-    return hidden.share * max(reading.variation, reading.scale) + hidden.of_parts * level
+    return hidden.share * max(reading.variation, reading.scale) + hidden.of_level * level
 
 
 def nodal_errors(comparison: Comparison) -> Array:

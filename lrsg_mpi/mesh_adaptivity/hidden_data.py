@@ -36,8 +36,10 @@ class Hidden:
 
     share: float = 0.0  # of all data together
     of_parts: float = 0.0  # the part of it that is from a `where`
+    of_level: float = 0.0  # that, and the part from films and reactions: all set the whole field's level
     key: str = ""  # of the data with the largest share
     interface: str = ""  # the key of a coefficient that jumps inside cells
+    is_settled: bool = True  # the data is smooth and all in view, so it is on any finer mesh too
 
 
 def hidden_data(bound: BoundModel, written: Model) -> tuple[Hidden, Array]:
@@ -56,7 +58,7 @@ def hidden_data(bound: BoundModel, written: Model) -> tuple[Hidden, Array]:
     ]
     laws = [variable.distribution for variable in bound.model.variables]
     shares = dict(_cut_parts(bound, written))
-    of_parts = sum(float(cells.sum()) for cells in shares.values())
+    of_parts = of_level = sum((float(cells.sum()) for cells in shares.values()), 0.0)
     parts: dict[str, Blocks] = {}
     if any(term.boundary and any(map(_varies, term.fields)) for term in terms):
         with suppress(InputError):  # a part may be empty until the mesh is finer; else the solve says so
@@ -69,6 +71,7 @@ def hidden_data(bound: BoundModel, written: Model) -> tuple[Hidden, Array]:
         if key := next((field.key for field, _ in fields if _varies(field)), ""):
             blocks = parts.get(boundary, {}) if boundary else grid.cells
             shares[key] = _unseen(grid, data, blocks, fields, form)
+            of_level += float(shares[key].sum()) * (form in (Form.BOUNDARY_MASS, Form.REACTION))
     interface = ""
     means = [(term, term.factor.expectation(laws)) for term in terms if _is_diagonal(term)]
     fields = [(term.fields[0], mean) for term, mean in means if mean]
@@ -78,7 +81,9 @@ def hidden_data(bound: BoundModel, written: Model) -> tuple[Hidden, Array]:
         interface = next((f.key for f, _ in fields if is_cut and _varies(f) and f.can_jump), "")
     cells = sum(shares.values(), np.zeros(grid.cell_count))
     worst = max(shares, key=lambda key: shares[key].sum(), default="")
-    return Hidden(float(cells.sum()), of_parts, worst, interface), cells
+    can_jump = any(_varies(field) and field.can_jump for field in written.fields())
+    is_settled = not (cells.any() or can_jump or written.boundaries)
+    return Hidden(float(cells.sum()), of_parts, of_level, worst, interface, is_settled), cells
 
 
 def _varies(field: Field) -> bool:
@@ -94,7 +99,7 @@ def _values(field: Field, probes: Probes, data: Data) -> Array:
     shape = len(probes.nodes), len(probes.shape_values)
     if not field.formulas and data[field.data].ndim == 2:
         rows = data[field.data]
-        return np.broadcast_to(rows[np.minimum(probes.cell_numbers, len(rows) - 1), :1], shape)  # type: ignore[arg-type]
+        return np.broadcast_to(rows[np.minimum(probes.cell_numbers, len(rows) - 1), :1], shape)
     return np.broadcast_to(field.at(probes, data), shape)
 
 
@@ -103,11 +108,12 @@ def _unseen(grid: Grid, data: Data, blocks: Blocks, fields: list[tuple[Field, fl
     is_nodal, squares = form == Form.DIRICHLET, np.zeros(grid.cell_count)
     # An offset such as 293 K is no part of the size of a boundary's or an ambient's values.
     is_level = is_nodal or fields[0][0].key.endswith(".ambient")
-    hidden, sizes, offsets = np.zeros(len(fields)), np.zeros(len(fields)), {}
+    hidden, sizes = np.zeros((2, len(fields)))
+    offsets: dict[int, float] = {}
     for probes in probes_of(grid, blocks, sum(_varies(field) for field, _ in fields), inset=not is_nodal):
         for number, (field, factor) in enumerate(fields):
             values = factor * _values(field, probes, data)
-            offset = offsets.setdefault(number, np.median(values)) if is_level else 0.0
+            offset = offsets.setdefault(number, float(np.median(values))) if is_level else 0.0
             sizes[number] += probes.sizes @ np.abs(values[:, probes.first_spread :] - offset).mean(axis=1)
             if _varies(field):
                 amounts = probes.sizes * _misfits(values, probes, is_nodal=is_nodal, can_jump=field.can_jump)

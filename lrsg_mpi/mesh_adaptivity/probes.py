@@ -22,6 +22,7 @@ _ROOTS = {1: 1.618033988749895, 2: 1.324717957244746, 3: 1.220744084605759}  # o
 class Probes(Places):
     """The places are the nodes, then those of the halved mesh, then evenly spread ones."""
 
+    cell_numbers: Array  # for facets, those of the cells beside them
     sizes: Array  # of the cells or facets
     first_spread: int
 

@@ -50,6 +50,7 @@ class RefinableProblem(ModelProblem):
         self.bound = self._first = replace(bound, model=replace(bound.model, title=problem.title))
         self.expansion = None if source is problem else source.expansion  # a benchmark has its own
         self.may_lengthen = True  # its random field
+        self.may_hide_data = True  # between the nodes of its mesh
 
     @property
     def grid(self) -> Grid:
