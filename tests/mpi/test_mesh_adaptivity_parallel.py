@@ -4,7 +4,7 @@ import signal
 import pytest
 from adaptive_problems import SQUARE, heated_wall, misses, wind_layer
 
-from lrsg_mpi import Dirichlet, Interrupted, Mesh, PDEProblem, Uniform, solve, verify
+from lrsg_mpi import Dirichlet, Flux, Interrupted, Mesh, Outflow, PDEProblem, Uniform, solve, verify
 
 
 def test_a_wind_layer_is_resolved_across_a_checkpoint(comm, shared_path):
@@ -44,3 +44,15 @@ def test_the_energy_error_is_bounded(comm):
     solution = solve(problem, accuracy=0.03, adapt_mesh=True, comm=comm)
     error = math.sqrt(1 - solution.as_dict()["energy"] ** 2 / (0.0351442537 * math.log(2)))
     assert solution.converged and error <= solution.errors["total"] <= 0.03
+
+
+def test_a_heater_between_the_nodes_gets_its_area(comm):
+    problem = PDEProblem(
+        Mesh.box(SQUARE, 3, "triangle"),
+        variables={"q": Uniform(1, 2)},
+        boundary={"heater": Flux("q", where="x == 0 and 0.4 < y < 0.47"), "right": Dirichlet(0)},
+        quantities=[Outflow("loss", "right")],
+    )
+    solution = solve(problem, accuracy=0.05, adapt_mesh=True, comm=comm)
+    loss = solution.quantities["loss"]
+    assert solution.converged and abs(loss.mean() - 0.105) < 0.05 * loss.std()
