@@ -212,3 +212,13 @@ def test_a_separated_exponential_has_the_error_that_it_reports(sigma, tolerance)
     values = wells.shapes(points[:2]) @ np.array([factor(xi) for factor in wells.factors(-1)])
     assert len(wells) == 3 and values == pytest.approx(exact[:2], rel=1e-10)
     assert ExponentialField.fit(Group(), modes, places[:0], 0.1).shapes(points).shape == (400, 1)
+
+
+def test_an_exponential_can_undo_its_reciprocal():
+    random = np.random.default_rng(0)
+    variables = tuple(Variable(f"g{number}", Normal()) for number in range(5))
+    chaos = Chaos(variables, closure(np.unique(np.vstack([[0] * 5, random.poisson(1, (6, 5))]), axis=0)))
+    rates, values = random.normal(0, 0.5, 5), random.normal(size=chaos.size)
+    product = chaos.galerkin(Factor.exponential(-rates)) @ values
+    found = chaos.multiply([Factor.exponential(rates)], product[:, None], undoing=True)
+    assert found == pytest.approx(values)

@@ -161,6 +161,7 @@ STUDY = {
     "source-smooth-0.5": lambda: flow_cell(lognormal(0.5, SMOOTH), 40, **SOURCE),
     "source-rough-0.5": lambda: flow_cell(lognormal(0.5, ROUGH), 48, **SOURCE),
     "source-smooth-1": lambda: flow_cell(lognormal(1, SMOOTH), 32, **SOURCE, outflow=False),
+    "source-few-1": lambda: flow_cell(lognormal(1, FEW), 48, **SOURCE),
     "source-few-1.5": lambda: flow_cell(lognormal(1.5, FEW), 24, **SOURCE, outflow=False),
     "reaction-0.5": lambda: transport(lognormal(0.5, FEW), 16, reaction=10),
     "wind-0.5": lambda: transport(lognormal(0.5, FEW), 16, wind=10),

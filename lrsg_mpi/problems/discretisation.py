@@ -40,6 +40,7 @@ class LinearOutput:
     weights: Separated
     constants: Array | float = 0.0  # the same on all processes
     unit: str = ""
+    undoing: bool = False  # its factors undo ones that u carries; see `Chaos.multiply`
 
 
 @dataclass

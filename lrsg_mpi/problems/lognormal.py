@@ -11,7 +11,9 @@ from functools import partial
 import numpy as np
 
 from lrsg_mpi.arrays import Array
+from lrsg_mpi.backends.group import Group
 from lrsg_mpi.fem.assembly import add_loads
+from lrsg_mpi.problems.discretisation import Discretisation, LinearOutput
 from lrsg_mpi.problems.fingerprints import scrambled
 from lrsg_mpi.problems.integrals import Sample, sweep
 from lrsg_mpi.problems.model import Form, FormTerm, Series
@@ -157,6 +159,21 @@ def _second_order(modes: Modes, sign: int) -> Series:
 
     germs = [Factor.germ(mode) for mode in range(len(modes))]
     return Series(functions, [ONE, *germs, Factor.of([(0, Univariate(power=2))])], True)
+
+
+def mark_source_driven(parts: Discretisation, group: Group) -> None:
+    """Between walls of one head, sources set the flux, and du/dn is that smooth flux times exp(-g).
+
+    An outflow's exp(g) must then undo that product. Projecting it would magnify what the basis lacks.
+    """
+    highs, lows = (
+        np.max(group.allgather(side.max(axis=0, initial=-np.inf).tolist()), axis=0)
+        for side in (parts.dirichlet.columns, -parts.dirichlet.columns)
+    )
+    if (highs + lows <= 0).all():
+        for output in parts.outputs.values():
+            if isinstance(output, LinearOutput):
+                output.undoing = True
 
 
 def realised(terms: Sequence[FormTerm], modes: Modes, germs: Array) -> list[FormTerm]:

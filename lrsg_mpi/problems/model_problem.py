@@ -21,7 +21,7 @@ from lrsg_mpi.problems.discretisation import Discretisation, FieldTruncation
 from lrsg_mpi.problems.equations import Equations, assemble
 from lrsg_mpi.problems.fingerprints import fingerprint_of
 from lrsg_mpi.problems.format_1 import migrated
-from lrsg_mpi.problems.lognormal import DividedForm, most_form_gap, realised
+from lrsg_mpi.problems.lognormal import DividedForm, mark_source_driven, most_form_gap, realised
 from lrsg_mpi.problems.model import LOGNORMAL_ACCURACY, Form, FormTerm, Model
 from lrsg_mpi.problems.problem import CoarseGrid, Problem, Record
 from lrsg_mpi.problems.setting import Setting, require_room_for_mesh
@@ -78,6 +78,7 @@ class ModelProblem(Problem):
             parts.warnings += expansion.warnings
             if self.model.is_lognormal:
                 parts.realise = partial(_realisation, self.setting, expansion.modes)
+                mark_source_driven(parts, group)
                 parts.most_form_gap = most_form_gap(self.setting, expansion.modes)
         return parts
 

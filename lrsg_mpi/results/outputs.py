@@ -35,7 +35,7 @@ def linear_coefficients(output: LinearOutput, projections: Array, z: Array, chao
     parts[0] += output.constants
     if chaos is None:
         return parts.sum(axis=1)
-    return chaos.multiply(output.weights.factors, parts)
+    return chaos.multiply(output.weights.factors, parts, undoing=output.undoing)
 
 
 def _formula_errors(

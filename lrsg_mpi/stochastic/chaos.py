@@ -81,10 +81,13 @@ class Chaos:
         """Whether the factor has an exponential in many normal germs, which couples all polynomials."""
         return any(np.count_nonzero(self._is_normal[s.variables]) > _FEW_VARIABLES for s in factor.splits)
 
-    def multiply(self, factors: Sequence[Factor], parts: Array, trial: "Chaos | None" = None) -> Array:
+    def multiply(
+        self, factors: Sequence[Factor], parts: Array, trial: "Chaos | None" = None, *, undoing: bool = False
+    ) -> Array:
         """`sum_j galerkin(factors[j], trial) @ parts[:, j]`, for `parts` of (trial size, factors, ...).
 
-        For exponentials in many normal germs, the dense matrices are never formed.
+        For exponentials in many normal germs, the dense matrices are never formed. If `undoing`, each of
+        those is the inverse of its reciprocal's matrix instead, and so undoes a product with that exactly.
         """
         trial = trial or self
         total = np.zeros((self.size, *parts.shape[2:]))
@@ -106,23 +109,31 @@ class Chaos:
             is_identity = not product and trial is self
             total += part if is_identity else self._matrix([(1.0, product)], self.tables, trial.tables) @ part
         for others, exponentials in wide.items():
-            found = self._exponentials_times(exponentials, others, parts.reshape(*parts.shape[:2], -1), trial)
+            flat = parts.reshape(*parts.shape[:2], -1)
+            found = self._exponentials_times(exponentials, others, flat, trial, undoing)
             total += found[: self.size].reshape(total.shape)
         return total
 
     def _exponentials_times(
-        self, exponentials: Sequence[tuple[int, float, Array]], others: Product, parts: Array, trial: "Chaos"
+        self,
+        exponentials: Sequence[tuple[int, float, Array]],
+        others: Product,
+        parts: Array,
+        trial: "Chaos",
+        undoing: bool,
     ) -> Array:
         """The sum of `weight * L @ galerkin(others) @ L^T @ parts[:, column]`; see `_raising`."""
         columns, weights, rates = (np.array(part) for part in zip(*exponentials, strict=True))
+        if undoing:  # the inverse of L is the L of the opposite rates
+            weights = weights * np.exp(-np.square(rates).sum(axis=1))
         test, source = self.tables.closed, trial.tables.closed
         inner = self._matrix([(1.0, others)], test, source) if others or source is not test else None
         left, right = test.kept_series(rates.T), source.kept_series(rates.T)
 
         def times(chosen: slice, x: Array) -> Array:
             x = np.pad(x, ((0, source.size - trial.size), (0, 0))) if source.size > trial.size else x
-            x = source.divisors.apply(right[:, chosen], x, transposed=True)
-            return test.divisors.apply(left[:, chosen], x if inner is None else inner @ x, transposed=False)
+            x = source.divisors.apply(right[:, chosen], x, transposed=not undoing)
+            return test.divisors.apply(left[:, chosen], x if inner is None else inner @ x, transposed=undoing)
 
         if parts.shape[2] == 1:  # the factors fill the vector lanes
             return times(slice(None), parts[:, columns, 0]) @ weights
