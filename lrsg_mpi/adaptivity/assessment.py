@@ -109,7 +109,7 @@ def assess(
     gauges = Gauges.of(
         problem,
         [solution.y, subspace.new],
-        np.column_stack([subspace.v, statistics.std[: problem.rows]]),
+        [subspace.v, statistics.std[: problem.rows, None]],
         list(statistics.outputs.values()),
         statistics.floors,
         group,

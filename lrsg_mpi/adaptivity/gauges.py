@@ -6,6 +6,7 @@ import numpy as np
 
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.backends.group import Group
+from lrsg_mpi.linalg.blocks import pieces
 from lrsg_mpi.linalg.kronecker import KroneckerOperator
 from lrsg_mpi.problems.discretisation import (
     Discretisation,
@@ -106,7 +107,7 @@ class Gauges:
         cls,
         problem: Discretisation,
         blocks: list[Array],
-        telling: Array,
+        telling: list[Array],
         outputs: list[LinearOutput],
         floors: Floors,
         group: Group,
@@ -118,9 +119,10 @@ class Gauges:
         def rows_of(chosen: Array) -> Array:
             return np.hstack([*(block[chosen] for block in blocks), np.zeros((len(chosen), data.shape[1]))])
 
+        peaks = [_peaks(block, group) for block in telling]
         step = max(1, problem.n_x // _EVEN_SENSORS)
         free = rows_of(
-            np.union1d(_peaks(telling, group), np.flatnonzero(problem.row_nodes % step == step // 2))
+            np.unique(np.concatenate([*peaks, np.flatnonzero(problem.row_nodes % step == step // 2)]))
         )
         fixed = np.pad(data[_peaks(data, group)], ((0, 0), (width, 0)))
         sensors = group.gather(np.vstack([free, fixed]))
@@ -144,8 +146,12 @@ def _peaks(block: Array, group: Group) -> Array:
     """This process's rows among those where some column is largest over all processes."""
     if not block.shape[1]:
         return np.empty(0, dtype=np.int64)
-    rows = np.abs(block).argmax(axis=0) if len(block) else np.zeros(block.shape[1], dtype=np.int64)
-    heights = np.abs(block[rows, np.arange(len(rows))]) if len(block) else -np.ones(len(rows))
+    rows, heights = np.zeros(block.shape[1], dtype=np.int64), -np.ones(block.shape[1])
+    for piece in pieces(len(block), 8 * block.shape[1]):
+        sizes = np.abs(block[piece])
+        higher = np.flatnonzero(sizes.max(axis=0) > heights)
+        places = sizes[:, higher].argmax(axis=0)
+        rows[higher], heights[higher] = piece.start + places, sizes[places, higher]
     return np.unique(
         rows[(np.argmax(group.allgather(heights.tolist()), axis=0) == group.rank) & (heights >= 0)]
     )

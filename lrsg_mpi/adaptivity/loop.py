@@ -23,9 +23,11 @@ from lrsg_mpi.stochastic.chaos import Chaos
 # Shares of the error that is allowed.
 _MET = 0.8  # the rest covers the estimate's own error
 _MET_UNASKED = 0.5  # once a solve without an accuracy has to go on, it may as well be safe
-_FOR_CHAOS = 0.5
-_FOR_ITERATION = 0.15
+_FOR_CHAOS = 0.45
+_FOR_ITERATION = 0.06
 _FOR_RANK = 0.2
+_FIRST_LOSS = 0.1  # in the directions that a start leaves out; it is quartered where that proves too much
+_FOR_RESIDUAL = 0.05  # to which the first rounds compute it, as a share of the terms
 _LEAST_ROOM = 0.3  # what the other causes get where one that cannot be lowered takes the whole aim
 _GLANCE_SUFFICES, _GLANCE_CONFIRMS = 0.1, 0.45
 _FOR_CHAOS_WHEN_EASY = 0.25  # so that a glance is likely to confirm it
@@ -52,7 +54,7 @@ def refine(bench: Workbench, first: Outcome) -> Ending:
     solution, outcome = (leading(first), first) if goal.bound else (first.working, None)
     resolution = min(goal.aim, 10 * (goal.bound or 1.0))
     current = best = _assessed(bench, length, solution, outcome, Effort(0, resolution, lacks_rank=True))
-    met, loss, idle = 1.0 if goal.accuracy is None else _MET, 0.1 * goal.aim, 0
+    met, loss, idle = 1.0 if goal.accuracy is None else _MET, _FIRST_LOSS * goal.aim, 0
     for number in range(1, _MOST_ROUNDS):
         _announce(bench, current, number)
         if not goal.may_go_on or (current.outcome is not None and not current.outcome.converged):
@@ -72,7 +74,9 @@ def refine(bench: Workbench, first: Outcome) -> Ending:
             start = _next_start(bench, current, room, loss)
             if modes is not None and (longer := length.lengthen(modes, start)) is not None:
                 start, best = longer, current  # the last solution belongs to the shorter field
-            solution = bench.improve(start, min(max(_FOR_ITERATION * room / max(error, 1e-300), 2e-3), 0.1))
+            reduction = min(max(_FOR_ITERATION * room / max(error, 1e-300), 2e-3), 0.1)
+            smallest = 0.0 if goal.bound or number > 2 else bench.solver.slack(_FOR_RESIDUAL * resolution)
+            solution = bench.improve(start, reduction, smallest)
             outcome = bench.run(solution) if goal.bound else None
             solution = outcome.working if outcome else solution
             following = _assessed(bench, length, solution, outcome, Effort(number, resolution, lacks_rank))
@@ -112,9 +116,11 @@ def _assessed(
 
 def _is_easy(bench: Workbench, rank: int) -> bool:
     """Whether a glance is both sound and worth while."""
-    operator = bench.operator
-    is_dear = operator.all_rows * operator.terms * rank**2 > _SMALL
-    return is_dear and is_mild(bench.parts, operator, bench.chaos)
+    return _is_dear(bench, rank) and is_mild(bench.parts, bench.operator, bench.chaos)
+
+
+def _is_dear(bench: Workbench, rank: int) -> bool:
+    return bench.operator.all_rows * bench.operator.terms * rank**2 > _SMALL
 
 
 def _glance_suffices(bench: Workbench, rank: int, outcome: Outcome | None, effort: Effort) -> float:

@@ -8,7 +8,7 @@ from lrsg_mpi.adaptivity.mean_solves import MeanSolver
 from lrsg_mpi.adaptivity.probes import Probes, residual_along
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.backends.group import Group
-from lrsg_mpi.linalg.blocks import add_product, pieces
+from lrsg_mpi.linalg.blocks import add_product, allocate, multiply_in_place, pieces, write_product
 from lrsg_mpi.linalg.kronecker import KroneckerOperator
 from lrsg_mpi.linalg.lowrank import LowRank
 
@@ -62,11 +62,14 @@ def find_subspace(
     new = found.copy()
     for _ in range(2):
         add_product(new, old, -to_old @ (to_old.T @ inner(old, new)))
-        new = new @ _whitening(inner(new, new), group)
-    v = np.hstack([old @ to_old, new])
+        new = _times(new, _whitening(inner(new, new), group))
+    novel, v = inner(new, found), allocate(rows, to_old.shape[1] + new.shape[1])
+    del found
+    write_product(v[:, : to_old.shape[1]], old, to_old)
+    v[:, to_old.shape[1] :] = new
     # What is left of a column that lay within y's span is rounding, and need not be orthogonal to it.
     to_v = _whitening(inner(v, v), group)
-    v = v @ to_v
+    v = _times(v, to_v)
     rotation = np.zeros((solution.rank + new.shape[1], v.shape[1]))
     rotation[: solution.rank], rotation[solution.rank :] = (
         to_old @ to_v[: to_old.shape[1]],
@@ -81,8 +84,16 @@ def find_subspace(
         rotation,
         np.concatenate(projected, axis=2) if projected else np.zeros((operator.terms, 0, len(rotation))),
         group.sum(v.T @ operator.rhs.y),
-        inner(new, found),
+        novel,
     )
+
+
+def _times(block: Array, matrix: Array) -> Array:
+    """In place if the width stays: fresh memory is dear."""
+    if matrix.shape[0] != matrix.shape[1] or not matrix.size:
+        return block @ matrix
+    multiply_in_place(block, matrix)
+    return block
 
 
 def _rougher(slack: float) -> float:

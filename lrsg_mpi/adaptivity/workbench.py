@@ -146,12 +146,12 @@ class Workbench:
         assert self.grid is not None
         return self.problem.coarse_discretisation(self.grid).system(self.chaos)
 
-    def improve(self, start: LowRank, reduction: float) -> LowRank:
-        """Lower the residual by this factor, with z as it is where the method allows that."""
+    def improve(self, start: LowRank, reduction: float, smallest: float = 0.0) -> LowRank:
+        """Lower the residual by this factor, with z as it is if the method allows; see `improve_y`."""
         if self.options.method != "multilevel":
             tol = max(reduction * self.operator.relative_residual(start), 1e-13)
             return self.run(start, min(tol, 0.1)).working
         if self.parts.symmetric:
             check_diagonal(self.operator)
         with self.monitor.phase("solve"):
-            return improve_y(self.task(self.goal.bound or 1e-2 * self.goal.aim), start, reduction)
+            return improve_y(self.task(self.goal.bound or 1e-2 * self.goal.aim), start, reduction, smallest)

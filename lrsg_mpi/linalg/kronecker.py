@@ -158,7 +158,8 @@ class KroneckerOperator:
 
         Each row of the `K_l y` may be off by `accuracy` times the size of all of them.
         """
-        if not self.costs.prefers_patches(y.shape[1], test.shape[1], test.itemsize, accuracy):
+        costs = replace(self.costs, used_terms=self.terms)  # also those that this basis leaves out
+        if not costs.prefers_patches(y.shape[1], test.shape[1], test.itemsize, accuracy):
             return self.group.sum(np.ascontiguousarray(self._project_here(test, y)))
         y, weights = self.with_ghosts(y), self._term_weights()
         found = project_on_patches(self.spatial, test, y, weights, accuracy, self.pulse)

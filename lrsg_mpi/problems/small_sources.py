@@ -26,6 +26,7 @@ _MISSED_IN_ONE, _MISSED_IN_ALL = 2e-3, 1e-2
 _JUMP_ERROR = 0.25  # the share of a jump, times its piece's size, that the lattice can miss
 _UNSEEN_IN_ALL = 0.1  # the share that cells may hide together where their probes see no jump
 _MOST_PIECES = 200_000  # of one size, which take about a second
+_MOST_IN_ALL = 1_500_000  # of all sizes: a singularity asks for as many at each
 _MOST_HALVINGS = 36
 _JUMP, _UNSEEN = 0.8, 0.25  # a rough piece: the share of its samples' range in one gap, or theirs of its own
 
@@ -54,13 +55,15 @@ def resolve(group: Group, field: Field, points: Array, blocks: Sequence[Cells]) 
         searches, found = [_Search(field, points, block) for block in blocks], np.array([first, 0, 0])
         # A thin sheet can lie between the probes of many cells, none of which hides much by itself.
         unseen = group.total(sum(s.hidden[s.is_unseen & s.block.counted].sum() for s in searches))
+        spent = 0.0
         for halvings in range(_MOST_HALVINGS + 1):
             size = min(found[0], ceiling)
             with group.together():
                 own = sum(s.step(HIDDEN * size, all_unseen=unseen > _UNSEEN_IN_ALL * size) for s in searches)
             found = group.sum(np.zeros(3) + own)
             # A second step sees the cells that too high a first total has passed over.
-            if (halvings and not found[1]) or found[1] > _MOST_PIECES:
+            spent += found[1]
+            if (halvings and not found[1]) or found[1] > _MOST_PIECES or spent > _MOST_IN_ALL:
                 break
         return searches, found
 

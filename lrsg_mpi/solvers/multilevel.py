@@ -22,9 +22,8 @@ _ENRICHED = 0.5  # the share left outside by an enrichment: less costs rank, mor
 _BALANCE = 0.2  # lowering the part inside beyond this share of the part outside gains nothing
 # The shares of the tolerance to aim at in turn, should the exact residual find the estimate too kind.
 _AIMS = (1.0, 0.7, 0.5)
-_LIKELY_START = (
-    3e-3  # the residual that `improve_y` expects: a smaller one must be computed again, and better
-)
+# The residual that `improve_y` expects: a smaller one must be computed again, and better.
+_LIKELY_START = 3e-3
 
 
 def solve_multilevel(task: Task, start: LowRank) -> Outcome:
@@ -73,17 +72,18 @@ def _iterate(task: Task, start: LowRank, tol: float) -> tuple[LowRank, float, St
     return problem.solution, problem.estimate, Status.CONVERGED
 
 
-def improve_y(task: Task, start: LowRank, reduction: float) -> LowRank:
+def improve_y(task: Task, start: LowRank, reduction: float, smallest: float = 0.0) -> LowRank:
     """The iteration alone: a better Y for the start's orthonormal Z, whatever `task.tol` is.
 
     It ends when the residual inside Z's span has fallen by `reduction`, stalls, or the iterations run out.
+    `smallest` is the least relative residual that matters, if the caller knows it.
     """
     operator = task.operator
     if not operator.rhs_norm or not start.rank:
         return start
-    iteration = Iteration(task, start, reduction * _LIKELY_START)
+    iteration = Iteration(task, start, smallest or reduction * _LIKELY_START)
     problem = iteration.problem
-    if problem.inside < _LIKELY_START / 3:
+    if not smallest and problem.inside < _LIKELY_START / 3:
         problem.recompute(reduction * problem.inside if problem.inside > _LIKELY_START / 100 else 0.0)
     goal = Goal(reduction * problem.inside, np.inf)
     while problem.inside > goal.inside and not (iteration.has_stalled or task.out_of_iterations):
