@@ -35,6 +35,7 @@ _VERY_WIDE = 4000  # terms times rank, from which an assessment costs several so
 _SMALL = 3e7  # multiply-adds of a projection, below which every assessment is thorough
 _MOST_GROWTH = 8  # of the basis in one round: further ahead, the subspace predicts too poorly
 _ALL_THE_SPREAD = 0.9  # a constant that lacks it is of no use, however poor the next round looks
+_ERROR_PER_MISSING = 0.7  # a statistic's usual error over the margin's squares
 _PROGRESS = 0.8
 _NEAR_ROUNDING = 1.3
 _SPEED_UP = 1.5  # of the rate of convergence, which a larger basis may still bring
@@ -178,7 +179,10 @@ def _next_start(bench: Workbench, current: Round, room: float, loss: float) -> L
         assert outlook is not None
         state = outlook.galerkin
         if goal.may_grow and reduction < 1 and outlook.reference is not None:
-            state = outlook.reference.propose(reduction, _MOST_GROWTH)
+            # An error may be small by cancellation, which a larger basis will not repeat.
+            typical = _ERROR_PER_MISSING * outlook.reference.stages[0].missing / (current.errors.chaos or 1.0)
+            is_large = len(current.solution.z) > 1 and typical > 1 and _is_dear(bench, current.solution.rank)
+            state = outlook.reference.propose(reduction / typical if is_large else reduction, _MOST_GROWTH)
         arrays = outlook.restart(state, loss, max_rank or len(state.c))
         return (
             arrays if state.chaos is None or state.chaos is current.chaos else [*arrays, state.chaos.indices]
