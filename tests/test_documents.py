@@ -140,3 +140,23 @@ def test_the_wall_is_the_same_problem_as_a_file_and_in_python(tmp_path):
 def test_the_page_of_problem_files_has_every_option_of_the_solver():
     page = (ROOT / "docs/problem-files.md").read_text()
     assert [field.name for field in fields(Options) if f"`{field.name.replace('_', '-')}`" not in page] == []
+
+
+def test_every_link_leads_somewhere():
+    def anchors(page):
+        titles = re.findall(r"^#+ (.*)$", BLOCK.sub("", page.read_text()), re.MULTILINE)
+        return {re.sub(r"[^\w\- ]", "", title.lower()).replace(" ", "-") for title in titles}
+
+    def is_dead(page, path, anchor):
+        target = page.parent / path if path else page
+        return not target.exists() or (anchor and anchor not in anchors(target))
+
+    pages = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
+    links = [
+        (page, *link)
+        for page in pages
+        for link in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", BLOCK.sub("", page.read_text()))
+    ]
+    assert len(links) > 100
+    assert [(page.name, path, anchor) for page, path, anchor in links if is_dead(page, path, anchor)] == []
+    assert [page.name for page in pages[1:] if f"docs/{page.name}" not in pages[0].read_text()] == []
