@@ -142,6 +142,7 @@ def test_an_accuracy_out_of_reach_ends_with_its_reason(options, reason):
     assert solution.rank <= options.get("max_rank", np.inf)
 
 
+@pytest.mark.slow
 def test_a_range_that_all_but_touches_zero_fails(tmp_path):
     (tmp_path / "p.toml").write_text((CASES / "wide-range.toml").read_text().replace("0.01", "1e-7"))
     assert solve(read_problem(tmp_path / "p.toml")).status == Status.INACCURATE
