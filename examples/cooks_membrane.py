@@ -8,6 +8,7 @@ With the stiffness 1 and the load 1, the published displacement at (48, 52) is 2
 import sys
 
 import numpy as np
+import scipy.sparse as sp
 import skfem
 from skfem.models.elasticity import linear_elasticity
 
@@ -25,8 +26,9 @@ def membrane(cells: int) -> MatrixProblem:
 
     plane_stress = linear_elasticity(POISSON / (1 - POISSON**2), 0.5 / (1 + POISSON))
     halves = [basis.with_elements(lambda x: x[0] < 24), basis.with_elements(lambda x: x[0] > 24)]
-    clamped = basis.get_dofs(lambda x: x[0] == 0)
-    stiffnesses = [skfem.enforce(plane_stress.assemble(half), D=clamped) for half in halves]
+    clamped = basis.zeros()
+    clamped[basis.get_dofs(lambda x: x[0] == 0)] = 1  # these become identity rows
+    stiffnesses = [sp.diags(1 - clamped) @ plane_stress.assemble(half) + sp.diags(clamped) for half in halves]
     traction = skfem.LinearForm(lambda v, _: v[1] / 16).assemble(basis.boundary(lambda x: x[0] == 48))
 
     return MatrixProblem(
