@@ -3,7 +3,7 @@
     [mpirun -n N] python benchmarks/cliffs.py [SWEEP ...] [--quick]
 
 Times are rank 0's CPU seconds inside `solve`, which other load on the machine disturbs least. The silence is
-the longest time between two lines of progress. `full` is left out where its blocks would pass 2 GB.
+the longest time between two lines of progress. `full` is left out where its blocks would pass 4 GB.
 """
 
 import argparse
@@ -21,7 +21,8 @@ from lrsg_mpi.backends.launcher import launched_processes
 from lrsg_mpi.problems.problem import Problem
 
 SWEEPS = ("variables", "sigma", "degree", "contrast", "mesh")
-MOST_UNKNOWNS = 5e7  # of `full`, which keeps five blocks of them
+MOST_UNKNOWNS = 1e8  # of `full`, which keeps five blocks of them
+_REPEAT_BELOW_SECONDS = 8
 HEADER = ["case", "rank", "of", "`multilevel`, s", "`full`, s", "ratio", "coarse stage", "silence, s"]
 
 
@@ -75,10 +76,19 @@ def timed(problem: Problem, method: str, comm: Any) -> Run:
     return Run(solution, said[-1][1] - said[0][1], coarse, max(seconds for _, seconds in spans))
 
 
+def best(problem: Problem, method: str, comm: Any) -> Run:
+    """Of three runs, unless the first is long."""
+    runs = [timed(problem, method, comm)]
+    is_short = runs[0].seconds < _REPEAT_BELOW_SECONDS
+    if comm.bcast(is_short) if comm else is_short:
+        runs += [timed(problem, method, comm) for _ in range(2)]
+    return min(runs, key=lambda run: run.seconds)
+
+
 def compare(label: str, problem: Problem, comm: Any) -> list[object]:
-    ours = timed(problem, "multilevel", comm)
+    ours = best(problem, "multilevel", comm)
     n_xi = len(ours.solution.z)
-    full = timed(problem, "full", comm).seconds if ours.solution.n_x * n_xi <= MOST_UNKNOWNS else math.nan
+    full = best(problem, "full", comm).seconds if ours.solution.n_x * n_xi <= MOST_UNKNOWNS else math.nan
     figures = [f"{figure:.2f}".replace("nan", "-") for figure in (ours.seconds, full, ours.seconds / full)]
     share = f"{ours.coarse_seconds / ours.seconds:.0%}"
     return [label, ours.solution.rank, n_xi, *figures, share, f"{ours.silence:.1f}"]

@@ -42,7 +42,7 @@ def bandwidth() -> float:
 def measure(operator: KroneckerOperator) -> dict[str, object]:
     single, double, memory = gemm_rate(np.float32), gemm_rate(np.float64), bandwidth()
     rng, mean = np.random.default_rng(0), MeanProblem(operator)
-    rows, terms, entries = operator.rows, operator.terms, len(operator.system.values)
+    rows, terms, entries = operator.rows, operator.terms, len(operator.system.indices)
     d, residual = allocate(rows, RANK, np.float32), allocate(rows, WIDTH, np.float32)
     d[:] = rng.random(d.shape)
     couplings, solution = (

@@ -30,7 +30,8 @@ class Galerkin:
         size = (system.rows, PETSc.DECIDE)
         pattern = [part.astype(PETSc.IntType) for part in (system.indptr, system.indices)]
         self.spatial = [
-            PETSc.Mat().createAIJ((size, size), csr=(*pattern, values.copy())) for values in system.values.T
+            PETSc.Mat().createAIJ((size, size), csr=(*pattern, values.copy()))
+            for values in system.values.at().T
         ]
         self.stochastic = [matrix.tocsc() for matrix in system.stochastic]
         self.work = self.spatial[0].createVecLeft()

@@ -13,6 +13,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 from cases import write_on_square
@@ -20,6 +21,7 @@ from runs import HERE, checked, load_results, lrsg_solve, machine, markdown_tabl
 from sample_counts import COARSE, count, error_of, galerkin, moments_of
 from sample_solves import LEVELS, Timing
 
+from lrsg_mpi.adaptivity import rehearsal
 from lrsg_mpi.backends.threads import limited_threads
 
 ACCURACIES = {"headline": (1e-2, 1e-3), "many-modes": (1e-2, 1e-3), "flow-cell": (5e-2, 1e-2)}
@@ -106,7 +108,8 @@ def _measured(case: str, counts: dict[str, Any], level: int, folder: Path) -> di
     runs = []
     for accuracy in ACCURACIES[case]:
         _say(f"{case}: lrsg_mpi at the accuracy {accuracy:g}")
-        error = error_of(moments_of(galerkin(case, folder, accuracy)), np.array(counts["truth"]))
+        with patch.object(rehearsal, "_LEAST_ROWS", 0):  # so that the basis is chosen as on the timed grid
+            error = error_of(moments_of(galerkin(case, folder, accuracy)), np.array(counts["truth"]))
         run = checked(lrsg_solve([write_on_square(folder, case, level), "--accuracy", accuracy], PROCESSES))
         runs.append({"accuracy": accuracy, "error": error, "seconds": run["wall"]})
     return {"samples": samples, "runs": runs}

@@ -38,7 +38,7 @@ CASES = {
 }
 ACCURACIES = {"headline": 1e-3, "many-modes": 1e-3, "flow-cell": 1e-2}
 EXAMPLES = ("heat", "cosine", "groundwater", "cookie")
-_REPEAT_BELOW_SECONDS = 8  # longer runs average out their own noise
+_REPEAT_BELOW_SECONDS = 20  # longer runs average out their own noise
 
 
 class Bench:
@@ -196,7 +196,8 @@ def main() -> None:
         for case in CASES:
             checked(bench.solve(case, 6)())  # fills the kernel cache
         for name, accuracy in ACCURACIES.items():
-            bench.command(write_on_square(bench.scratch, name, 6), "--accuracy", 10 * accuracy)()
+            path = write_on_square(bench.scratch, name, bench.level - 1)  # fine enough for a coarse stage
+            bench.command(path, "--accuracy", accuracy)()
         for name in chosen:
             if name != "against" or args.against:
                 figures[name] = SECTIONS[name](bench)

@@ -33,7 +33,7 @@ def mean_matrix(path: str) -> PETSc.Mat:
 
     comm = PETSc.COMM_WORLD.tompi4py()
     part = read_problem(path, comm=comm).discretise(group_of(comm))
-    csr = part.indptr.astype(PETSc.IntType), part.indices.astype(PETSc.IntType), part.values[:, 0].copy()
+    csr = part.indptr.astype(PETSc.IntType), part.indices.astype(PETSc.IntType), part.values.term(0)
     return PETSc.Mat().createAIJ(((part.rows, None), (part.rows, None)), csr=csr)
 
 

@@ -25,7 +25,7 @@ from lrsg_mpi.methods import METHODS
 from lrsg_mpi.options import Options
 from lrsg_mpi.problems.discretisation import LinearOutput
 from lrsg_mpi.problems.problem import Problem
-from lrsg_mpi.progress import showing_progress
+from lrsg_mpi.progress import hearing_pulses, showing_progress
 from lrsg_mpi.results.summary import Step, Summary
 from lrsg_mpi.solution import Solution
 from lrsg_mpi.solvers.monitor import Monitor
@@ -99,6 +99,7 @@ def solve(
         stack.enter_context(fail_together(group))  # before the backend's clean-up, which is collective
         stack.enter_context(limited_threads(group))
         stack.enter_context(announcing_compilation(partial(monitor.say, _COMPILING)))
+        stack.enter_context(hearing_pulses(monitor.pulse))
 
         keeper = Keeper()
         if checkpoint is not None:

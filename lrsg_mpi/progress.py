@@ -1,37 +1,74 @@
-"""Progress on stderr: a bar on a terminal, plain lines in a log."""
+"""Progress: the pulses of long passes, and its display on stderr, as a bar or as plain lines in a log."""
 
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 
 Progress = Callable[[str, float | None], None]
 
 _SECONDS_BETWEEN_LINES = 1.0
+_LONGEST_SILENCE = 1.5  # seconds
+
+_listener: ContextVar[Callable[[float], None] | None] = ContextVar("listener", default=None)
+
+
+def pulse(share: float) -> None:
+    """Tell whoever listens how far a pass that may be long has come. Not collective."""
+    if hear := _listener.get():
+        hear(share)
+
+
+@contextmanager
+def hearing_pulses(hear: Callable[[float], None]) -> Iterator[None]:
+    token = _listener.set(hear)
+    try:
+        yield
+    finally:
+        _listener.reset(token)
 
 
 @contextmanager
 def showing_progress(enabled: bool) -> Iterator[Progress | None]:
     if not enabled:
         yield None
-    elif sys.stderr.isatty():
-        with _bar() as show:
-            yield show
-    else:
-        yield _lines()
+        return
+    with _bar() if sys.stderr.isatty() else _lines() as show:
+        yield show
 
 
-def _lines() -> Progress:
+@contextmanager
+def _lines() -> Iterator[Progress]:
+    """A call into a library, such as a mesh's partition, gives no pulses. So a thread breaks its silence."""
     started = last = time.monotonic()
+    latest, has_ended = "starting", threading.Event()
+
+    def write(text: str) -> None:
+        nonlocal last
+        last = time.monotonic()
+        sys.stderr.write(f"[{last - started:6.1f} s] {text}\n")
+        sys.stderr.flush()
 
     def show(text: str, fraction: float | None) -> None:
-        nonlocal last
-        now = time.monotonic()
-        if fraction is None or now - last >= _SECONDS_BETWEEN_LINES:
-            print(f"[{now - started:6.1f} s] {text}", file=sys.stderr, flush=True)
-            last = now
+        nonlocal latest
+        latest = text
+        if fraction is None or time.monotonic() - last >= _SECONDS_BETWEEN_LINES:
+            write(text)
 
-    return show
+    def break_silences() -> None:
+        while not has_ended.wait(last + _LONGEST_SILENCE - time.monotonic()):
+            if time.monotonic() - last >= _LONGEST_SILENCE:
+                write(f"{latest}; still at work")
+
+    watcher = threading.Thread(target=break_silences, daemon=True)
+    watcher.start()
+    try:
+        yield show
+    finally:
+        has_ended.set()
+        watcher.join()
 
 
 @contextmanager

@@ -1,7 +1,8 @@
 """Random small problems, and their statistics by Gauss points over deterministic scikit-fem solves.
 
 `python tests/accuracy_study.py materials|walls FIRST LAST` runs the seeds FIRST to LAST - 1 of one family,
-and prints the figures of docs/accuracy.md.
+and prints the figures of docs/estimates.md. With `rehearsed` after LAST, even these small problems are
+first solved on a lattice, and a far too coarse one.
 """
 
 import itertools
@@ -15,6 +16,7 @@ from scipy import special, stats
 from skfem.helpers import dot, grad
 
 import lrsg_mpi as lrsg
+from lrsg_mpi.adaptivity import rehearsal
 
 ROUNDING = 1e-7  # relative errors below this say nothing about an estimate
 
@@ -207,6 +209,8 @@ def trial(seed, family=Case, **options):
 
 if __name__ == "__main__":
     trials = []
+    if sys.argv[4:] == ["rehearsed"]:
+        rehearsal._LEAST_ROWS, rehearsal._FUNCTIONS = 0, 20
     for seed in range(int(sys.argv[2]), int(sys.argv[3])):
         trials.append(found := trial(seed, {"materials": Case, "walls": Wall}[sys.argv[1]]))
         judged = found.error > ROUNDING

@@ -22,3 +22,11 @@ def shared_path(comm):
     comm.Barrier()
     if comm.rank == 0:
         shutil.rmtree(path)
+
+
+@pytest.fixture
+def rehearsing(monkeypatch):
+    """Even a small problem is then rehearsed, on a lattice of about 60 functions."""
+    monkeypatch.setattr("lrsg_mpi.adaptivity.rehearsal._LEAST_ROWS", 0)
+    monkeypatch.setattr("lrsg_mpi.adaptivity.rehearsal._FUNCTIONS", 60)
+    monkeypatch.setattr("lrsg_mpi.problems.overlay._LEAST_SHARE", 25)  # two processes share them

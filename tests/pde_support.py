@@ -32,7 +32,9 @@ def galerkin(problem, group=None):
 
 def spatial_matrices(system):
     shape = (system.rows, system.rows)
-    return [sp.csr_matrix((column, system.indices, system.indptr), shape=shape) for column in system.values.T]
+    return [
+        sp.csr_matrix((column, system.indices, system.indptr), shape=shape) for column in system.values.at().T
+    ]
 
 
 def coefficients(parts):

@@ -15,7 +15,7 @@ from scipy.sparse.linalg import spsolve
 
 import lrsg_mpi as lrsg
 from lrsg_mpi import Diffusion, Status, read_problem, solve
-from lrsg_mpi.adaptivity import loop
+from lrsg_mpi.adaptivity import estimate
 from lrsg_mpi.cli.main import main
 from lrsg_mpi.stochastic.index_sets import closure
 
@@ -164,6 +164,13 @@ def test_a_large_basis_is_announced():
     assert "2,300 polynomials" in lines[1] and "--accuracy" in lines[1]
 
 
+def test_a_fixed_degree_gets_only_the_rank_that_the_accuracy_needs():
+    problem = Diffusion(level=4, corr_length=1, sigma=0.1, terms=20, degree=2)
+    found, truth = solve(problem, accuracy=1e-2), solve(problem, tol=1e-7, method="full")
+    assert found.converged and found.as_dict()["working_rank"] < 40
+    assert found.std() == pytest.approx(truth.std(), abs=1e-2 * truth.std().max())
+
+
 def test_an_adaptive_solve_resumes_on_its_basis(tmp_path):
     problem, path = Diffusion(level=4, sigma=0.2, terms=6), tmp_path / "run"
 
@@ -238,9 +245,9 @@ def test_modes_left_out_are_estimated_and_given_terms_are_obeyed():
 def test_a_glance_finds_the_error_of_the_basis(settings, monkeypatch):
     settings = settings | {"level": 4, "corr_length": 1}
     truth = solve(lrsg.Diffusion(**settings | {"degree": settings["degree"] + 1}), tol=1e-7)
-    monkeypatch.setattr("lrsg_mpi.adaptivity.loop._SMALL", 0)
-    monkeypatch.setattr("lrsg_mpi.adaptivity.loop._GLANCE_SUFFICES", 1)
-    monkeypatch.setattr("lrsg_mpi.adaptivity.loop.assess", None)
+    monkeypatch.setattr("lrsg_mpi.adaptivity.estimate._SMALL", 0)
+    monkeypatch.setattr("lrsg_mpi.adaptivity.estimate._GLANCE_SUFFICES", 1)
+    monkeypatch.setattr("lrsg_mpi.adaptivity.estimate.assess", None)
     found = solve(lrsg.Diffusion(**settings), tol=1e-6)
     error = np.abs([found.mean() - truth.mean(), found.std() - truth.std()]).max() / truth.std().max()
     assert error / 2 < errors_of(found)["total"] < 4 * error
@@ -249,8 +256,8 @@ def test_a_glance_finds_the_error_of_the_basis(settings, monkeypatch):
 def test_a_glance_confirms_an_easy_adaptive_solve(monkeypatch):
     problem = rough_plate(terms=12, sigma=0.06)
     truth = solve(problem, accuracy=1e-6)
-    monkeypatch.setattr("lrsg_mpi.adaptivity.loop._SMALL", 0)
-    with mock.patch.object(loop, "assess", wraps=loop.assess) as assess:
+    monkeypatch.setattr("lrsg_mpi.adaptivity.estimate._SMALL", 0)
+    with mock.patch.object(estimate, "assess", wraps=estimate.assess) as assess:
         found = solve(problem, accuracy=1e-3)
     pairs = ((found, truth), (found.quantities["total"], truth.quantities["total"]))
     error = max(np.abs([a.mean() - b.mean(), a.std() - b.std()]).max() / np.max(b.std()) for a, b in pairs)

@@ -88,7 +88,7 @@ def test_heat_crosses_the_pad_as_fouriers_law_says(small):
 @pytest.mark.parametrize("name", ["cosine", "cookie", "groundwater", "heat"])
 def test_examples_as_windows_saves_them(small, name):
     clean, saved = (galerkin(small(name, 1, 16, *form)) for form in ((), ("utf-16", "\r\n")))
-    assert np.array_equal(clean.system.values, saved.system.values) and not clean.warnings
+    assert np.array_equal(clean.system.values.at(), saved.system.values.at()) and not clean.warnings
     assert np.array_equal(clean.system.rhs_y, saved.system.rhs_y)
 
 

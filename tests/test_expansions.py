@@ -75,7 +75,7 @@ def test_a_turned_field_matches_the_dense_kernel(domain, angle):
     )
     first = np.array([np.cos(np.radians(angle)), np.sin(np.radians(angle))])
     scaled = np.column_stack([centres @ first / 0.9, centres @ [-first[1], first[0]] / 0.3])
-    values, vectors = linalg.eigh(np.exp(-(spatial.distance_matrix(scaled, scaled) ** 2) / 2))
+    values, vectors = linalg.eigh(np.exp(-(spatial.distance.cdist(scaled, scaled) ** 2) / 2))
     modes = expansion.evaluate(centres)
     np.testing.assert_allclose(modes @ modes.T, vectors[:, -5:] * values[-5:] @ vectors[:, -5:].T, atol=3e-3)
 

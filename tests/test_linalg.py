@@ -13,18 +13,20 @@ from solver_support import dense_residual, task_on
 from lrsg_mpi import Diffusion, Tensor
 from lrsg_mpi.backends.group import Group
 from lrsg_mpi.backends.serial import SerialBackend
+from lrsg_mpi.errors import NotDefinite
 from lrsg_mpi.kernels import loops
 from lrsg_mpi.linalg import chaos_rows, costs, window
 from lrsg_mpi.linalg.bases import complement, spatial_complement
 from lrsg_mpi.linalg.blocks import Workspace
 from lrsg_mpi.linalg.direct import factorise
 from lrsg_mpi.linalg.kronecker import KroneckerOperator
-from lrsg_mpi.linalg.krylov import Krylov, NotDefinite
+from lrsg_mpi.linalg.krylov import Krylov
 from lrsg_mpi.linalg.lowrank import LowRank
 from lrsg_mpi.linalg.mean import MeanProblem
 from lrsg_mpi.linalg.row_sample import RowSample
 from lrsg_mpi.linalg.system import KroneckerSystem
 from lrsg_mpi.linalg.tensor import inner_products, residual_tensor
+from lrsg_mpi.linalg.term_values import TermValues
 from lrsg_mpi.solvers import driver
 
 seeded = settings(max_examples=40, derandomize=True, deadline=None, database=None)
@@ -39,7 +41,7 @@ def cases(draw):
     stochastic = [sp.random(n_xi, n_xi, rng.random() ** 3, "csr", random_state=rng) for _ in range(terms)]
     f, g, y, z = (rng.standard_normal(shape) for shape in ((rows, 2), (n_xi, 2), (rows, rank), (n_xi, rank)))
     union = sp.csr_matrix(sum(map(abs, spatial)) + sp.identity(rows)).sorted_indices()
-    values = np.column_stack([matrix.toarray()[union.nonzero()] for matrix in spatial])
+    values = TermValues.of(np.column_stack([matrix.toarray()[union.nonzero()] for matrix in spatial]))
     system = KroneckerSystem(union.indptr, union.indices, values, stochastic, f, g, symmetric=False)
     image = sum(k @ y @ (h @ z).T for k, h in zip(spatial, stochastic, strict=True))
     return KroneckerOperator(system, SerialBackend()), LowRank(y, z), f @ g.T, image, rng
@@ -59,6 +61,15 @@ def test_exact_residual(case, dear_route):
     full = np.empty_like(image)
     operator.apply_to_whole(solution.y @ solution.z.T, full)
     assert np.allclose(full, image)
+
+
+@seeded
+@given(cases(), st.integers(1, 20))
+def test_the_last_columns_of_an_image_may_give_way_to_their_norm(case, kept):
+    operator, solution, _, image, _ = case
+    expected = np.column_stack([image[:, :kept], np.linalg.norm(image[:, kept:], axis=1)])
+    rows = np.vstack([rows.copy() for _, rows in operator.image(solution, kept=kept)])
+    assert np.allclose(rows, expected[:, : operator.n_xi])
 
 
 @seeded
@@ -94,7 +105,7 @@ def test_couplings_may_come_before_the_stencils(case, width):
 def many_smooth_terms(kind):
     """Thirty modes, with what could mislead a patch: contrast, a term of another kind, and unlike units."""
     system = galerkin(Diffusion(level=6, corr_length=2, terms=30, degree=1)).system
-    values, stochastic = system.values.copy(), list(system.stochastic)
+    values, stochastic = system.values.at(), list(system.stochastic)
     row = np.repeat(np.arange(system.rows), np.diff(system.indptr))
     if kind == "contrast":
         values *= np.where(row % 63 < 30, 1e-9, 1e3)[:, None]
@@ -105,7 +116,9 @@ def many_smooth_terms(kind):
     elif kind == "units":
         values[:, 7] *= 1e-12
         stochastic[7] = 1e12 * stochastic[7]
-    return KroneckerOperator(replace(system, values=values, stochastic=stochastic), SerialBackend())
+    return KroneckerOperator(
+        replace(system, values=TermValues.of(values), stochastic=stochastic), SerialBackend()
+    )
 
 
 @pytest.mark.parametrize("kind", ["plain", "contrast", "mass", "one row", "units"])
@@ -130,7 +143,9 @@ def test_products_on_patches_are_as_accurate_as_asked(kind, accuracy, monkeypatc
 def test_a_solve_on_patches_reports_the_true_residual(unit, monkeypatch):
     monkeypatch.setattr(costs.Costs, "on_patches", lambda *sizes: 0 if sizes[-1] else np.inf)
     system = galerkin(Diffusion(level=6, corr_length=2, terms=12, degree=2)).system
-    system = replace(system, values=unit * system.values, rhs_y=unit * system.rhs_y)
+    system = replace(
+        system, values=replace(system.values, table=unit * system.values.table), rhs_y=unit * system.rhs_y
+    )
     task = task_on(system, tol=1e-5)
     outcome = driver.run(task, None, None)
     kept = LowRank(outcome.working.y[:, : outcome.rank], outcome.working.z[:, : outcome.rank])

@@ -91,7 +91,7 @@ def realisation(given, values):
     """By a direct solve of the discretisation, in the user's rows."""
     parts = given.discretise(Group())
     xi = germs(parts.variables, np.array([values], dtype=float))
-    entries = parts.values @ [factor(xi)[0] for factor in parts.factors]
+    entries = parts.values.at() @ [factor(xi)[0] for factor in parts.factors]
     matrix = sp.csr_matrix((entries, parts.indices, parts.indptr)).toarray()
     u = np.zeros(parts.n_x)
     u[parts.nodes] = np.append(np.linalg.solve(matrix, parts.loads.at(xi[0])), parts.dirichlet.at(xi[0]))

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from pde_support import SQUARE, galerkin
+from pde_support import EXAMPLES, SQUARE, galerkin
 from solver_support import dense_residual, task_for, task_on
 
 from lrsg_mpi import (
@@ -21,10 +21,12 @@ from lrsg_mpi import (
     Term,
     Truncation,
     Uniform,
+    read_problem,
     solve,
 )
 from lrsg_mpi.linalg.lowrank import LowRank
-from lrsg_mpi.solvers import coarse, driver, monitor
+from lrsg_mpi.linalg.term_values import TermValues
+from lrsg_mpi.solvers import coarse, driver, full, monitor
 from lrsg_mpi.solvers.multilevel import improve_y
 from lrsg_mpi.solvers.pgd import Pgd
 from lrsg_mpi.solvers.scales import share_without_offset
@@ -92,8 +94,8 @@ def test_improve_y_lowers_the_residual_inside_the_basis(start_at):
     task = task_for(Diffusion(level=5, sigma=0.2, terms=3))
     system, z = task.operator.system, np.eye(20, 7)
     start = improve_y(task, LowRank(np.zeros((system.rows, 7)), z), start_at)
-    better = improve_y(task, start, 0.01)
-    before, after = (np.linalg.norm(dense_residual(system, x) @ z) for x in (start, better))
+    before = np.linalg.norm(dense_residual(system, start) @ z)
+    after = np.linalg.norm(dense_residual(system, improve_y(task, start, 0.01)) @ z)
     assert before < 1.2 * start_at * task.operator.rhs_norm and after < 0.012 * before
 
 
@@ -120,12 +122,12 @@ def test_warm_starts_on_growing_bases_share_one_mean_problem(symmetric):
 @pytest.mark.parametrize("method", ["multilevel", "full"])
 def test_skew_terms_dense_stochastic_matrices_and_a_wide_right_hand_side(method):
     rng, system = np.random.default_rng(0), galerkin(Diffusion(level=4, terms=4)).system
-    values, dense = system.values.copy(), rng.standard_normal((35, 35)) / 10
+    values, dense = system.values.at(), rng.standard_normal((35, 35)) / 10
     values[:, 1:] *= rng.uniform(0.9, 1.1, values[:, 1:].shape)
     dense = sp.csr_matrix(dense + dense.T - 2 * np.diag(np.diag(dense)))
     loads = {"rhs_y": rng.standard_normal((225, 120)), "rhs_z": rng.standard_normal((35, 120))}
     stochastic = [*system.stochastic[:-1], dense]
-    system = replace(system, values=values, stochastic=stochastic, symmetric=False, **loads)
+    system = replace(system, values=TermValues.of(values), stochastic=stochastic, symmetric=False, **loads)
     task = task_on(system, method=method, tol=1e-7)
     outcome = driver.run(task, None, None)
     assert task.mean.symmetric and outcome.converged
@@ -179,3 +181,18 @@ def test_long_passes_show_progress(monkeypatch):
     solve(Diffusion(level=6), progress=lambda text, _: said.append(text))
     for phase in ("coarse stage: residual", "iteration", "compressing"):
         assert any(text.startswith(phase) and text.endswith("of a pass") for text in said)
+    solve(read_problem(EXAMPLES / "heat.toml"), accuracy=0.1, progress=lambda text, _: said.append(text))
+    for phase in ("assembling", "estimating"):
+        assert any(text.startswith(phase) and text.endswith("of a pass") for text in said)
+
+
+@pytest.mark.parametrize("max_rank", [None, 200])
+def test_full_takes_over_from_a_dear_enrichment_unless_the_rank_is_limited(monkeypatch, max_rank):
+    monkeypatch.setattr(full, "_DEAR_STEP", 0)
+    monkeypatch.setattr(full, "_WIDEST_COMPRESSION", 40)
+    task = task_for(Diffusion(level=4, corr_length=2, terms=10), max_rank=max_rank)
+    outcome = driver.run(task, task.operator.zero(np.eye(286, 45)), None)
+    kept = LowRank(outcome.working.y, outcome.working.z[:, : outcome.rank])
+    assert np.linalg.norm(dense_residual(task.operator.system, kept)) <= 1e-5 * task.operator.rhs_norm
+    assert any("full" in note for note in task.notes) == (max_rank is None)
+    assert outcome.working.rank < 286

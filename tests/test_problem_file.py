@@ -252,7 +252,7 @@ def test_any_one_change_gives_a_finite_system_or_a_message(write, index, value, 
     except InputError as error:
         assert str(error).startswith(f"{path}: ")
     else:
-        assert np.isfinite(system.values).all() and np.isfinite(system.rhs_y).all()
+        assert np.isfinite(system.values.table).all() and np.isfinite(system.rhs_y).all()
 
 
 def test_a_second_file_of_tags_the_order_a_turned_field_and_an_adapted_mesh(tmp_path):

@@ -110,7 +110,7 @@ def matern(nu):
 def test_modes_on_a_notched_domain_match_the_dense_matrix(covariance, nu, kernel, counts, length, error):
     centres, volumes, bounds = notched(counts)
     expansion = RandomField(covariance, 2, length, 6, smoothness=nu).expand(Group(), centres, volumes, bounds)
-    dense = kernel(spatial.distance_matrix(centres / length, centres / length))
+    dense = kernel(spatial.distance.cdist(centres / length, centres / length))
     values, vectors = linalg.eigh(dense, subset_by_index=(len(dense) - 6, len(dense) - 1))
     np.testing.assert_allclose(expansion.eigenvalues, values[::-1] * volumes[0], rtol=error)
     modes, exact = expansion.evaluate(centres), 2 * (vectors * np.sqrt(values))[:, ::-1]

@@ -3,14 +3,17 @@
 import io
 import json
 import os
+import queue
 import subprocess
 import sys
+import threading
+from unittest.mock import Mock
 
 import pytest
 from cluster_support import ENVIRONMENT
 from support import run_command
 
-from lrsg_mpi import read_problem, solve
+from lrsg_mpi import progress, read_problem, solve
 from lrsg_mpi.cli.main import main
 
 PROBLEM = """
@@ -89,6 +92,17 @@ def test_a_full_disk_is_an_error(folder):
 def test_what_libraries_print_stays_out_of_the_json():
     job = run_command("--level", 3, "--backend", "serial", "--json", program=["-c", NOISY])
     assert json.loads(job.stdout)["converged"] and "from Python" in job.stderr and "from C" in job.stderr
+
+
+def test_a_log_hears_of_a_step_that_gives_no_sign_itself(monkeypatch):
+    lines, threads = queue.Queue(), threading.active_count()
+    monkeypatch.setattr(progress, "_LONGEST_SILENCE", 0.01)
+    monkeypatch.setattr(sys, "stderr", Mock(write=lines.put, isatty=lambda: False))
+    with progress.showing_progress(True) as show:
+        show("reading", None)
+        heard = iter(lambda: lines.get(timeout=60), None)
+        assert any(line.endswith(" s] reading; still at work\n") for line in heard)
+    assert threading.active_count() == threads
 
 
 def test_a_terminal_gets_a_bar(monkeypatch):

@@ -8,11 +8,13 @@ import numpy as np
 
 from lrsg_mpi.adaptivity.finishing import compressed, with_boundary
 from lrsg_mpi.adaptivity.loop import refine
+from lrsg_mpi.adaptivity.rehearsal import rehearsed
 from lrsg_mpi.adaptivity.rounds import leading
 from lrsg_mpi.adaptivity.verdict import Verdict, judge
 from lrsg_mpi.adaptivity.workbench import Workbench
 from lrsg_mpi.linalg.lowrank import LowRank
 from lrsg_mpi.results.error_model import ErrorModel, Errors
+from lrsg_mpi.solvers.task import Outcome
 
 
 @dataclass
@@ -31,14 +33,16 @@ def find_answer(
     bench: Workbench, start: LowRank | None, keep: Callable[[LowRank], None] | None = None
 ) -> Answer:
     """`keep` is given the factors that a later solve can go on from. Collective."""
-    outcome = bench.run(start)
+    planned = rehearsed(bench, start)
+    first = planned if planned and not bench.goal.bound else bench.run(planned or start)
+    del planned
     first_size = bench.operator.n_xi
-    if not outcome.residual < 1 and not outcome.converged:  # there is nothing whose errors could be estimated
-        solution, residual, working = leading(outcome), outcome.residual, outcome.working
-        verdict, errors, model = Verdict(outcome.status, outcome.reason), Errors(), None
+    if isinstance(first, Outcome) and not first.residual < 1 and not first.converged:  # nothing to estimate
+        solution, residual, working = leading(first), first.residual, first.working
+        verdict, errors, model = Verdict(first.status, first.reason), Errors(), None
     else:
-        ending = refine(bench, outcome)
-        del outcome
+        ending = refine(bench, first)
+        del first
         working = ending.best.outcome.working if ending.best.outcome else ending.best.solution
         result, residual = compressed(bench, ending.best)
         solution, verdict = result.solution, judge(bench, result, residual, ending.limit)
@@ -73,8 +77,7 @@ def _notes(bench: Workbench, solution: LowRank, first_size: int) -> list[str]:
         notes.append(f"The default AMG failed on this problem; the preconditioner was {mean.fallback}.")
     elif operator.rhs_norm and mean.by_columns:
         notes.append("PETSc applied the preconditioner column by column, as its options require.")
-    # The tolerances that the loop chose for itself are of no interest.
-    notes += (note for note in dict.fromkeys(bench.notes) if bench.goal.bound or "aimed at" not in note)
+    notes += dict.fromkeys(bench.notes)
     if bench.goal.accuracy is None and operator.n_xi > first_size:
         notes.append(
             f"The first basis, of {first_size:,} polynomials, left too large an error, so it was enlarged."

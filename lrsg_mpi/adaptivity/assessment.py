@@ -38,6 +38,7 @@ class Effort:
     seed: int
     resolution: float  # the smallest error that matters; 0 for exact products
     lacks_rank: bool  # then there are more probes, as they become the next solution's new columns
+    confirms: bool  # the solution was planned to meet the aim, so that a glance may do
 
 
 @dataclass
@@ -55,6 +56,11 @@ class Assessment:
     rate: float = math.inf  # likewise
     new: Array | None = None  # the spatial vectors beside y
     outlook: Outlook | None = None  # on rank 0
+
+    @property
+    def is_glance(self) -> bool:
+        """Then there is no outlook, on any process."""
+        return self.shapes is not None
 
     def relative(self, *causes: Deviation | None) -> float:
         """The largest error of any statistic that these causes leave together."""
@@ -118,7 +124,7 @@ def assess(
 
     def look() -> list[Array]:
         nonlocal outlook
-        reduced = ReducedProblem(problem, z, subspace, gauges, mean.weights, solver.contrast, operator.pulse)
+        reduced = ReducedProblem(problem, z, subspace, gauges, mean.weights, solver.contrast)
         outlook = Outlook(reduced, chaos, z, span, growth)
         return [np.array(outlook.factors(subspace, probes)), *outlook.changes()]
 

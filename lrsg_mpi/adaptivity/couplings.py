@@ -1,7 +1,7 @@
 """The stochastic side of a problem between two index sets, applied to small dense blocks."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -61,6 +61,13 @@ class Couplings:
     @property
     def size(self) -> int:
         return len(self.loads)
+
+    def beyond(self, size: int) -> "Couplings":
+        """One that is right only past the first `size` test polynomials, and cheaper."""
+        kept = np.flatnonzero(self.rows >= size)
+        return replace(
+            self, stack=self.stack[kept], rows=self.rows[kept], starts=np.searchsorted(kept, self.starts)
+        )
 
     def _terms(self) -> Iterator[slice]:
         return (slice(*ends) for ends in pairwise(self.starts.tolist()))

@@ -6,7 +6,7 @@ from contextlib import suppress
 from lrsg_mpi.adaptivity.assessment import Assessment
 from lrsg_mpi.adaptivity.goal import DEFAULT_AIM, UNUSABLE
 from lrsg_mpi.adaptivity.left_out import LeftOut, perturb
-from lrsg_mpi.adaptivity.measure import Deviation
+from lrsg_mpi.adaptivity.measure import Deviation, Statistics
 from lrsg_mpi.adaptivity.rounds import Round
 from lrsg_mpi.adaptivity.workbench import Workbench
 from lrsg_mpi.errors import InputError
@@ -38,13 +38,20 @@ class FieldLength:
         truncation = self._bench.parts.truncation
         return truncation is not None and not truncation.is_fixed
 
-    def deviation(self, found: Assessment) -> Deviation | None:
-        bench, statistics = self._bench, found.statistics
+    def probe(self, statistics: Statistics) -> None:
+        """Find the effect of the modes left out, once for each length. It takes much memory for a moment."""
+        bench = self._bench
         if not self._is_known:
-            probes = bench.problem.left_out(bench.group, bench.parts) if bench.parts.truncation else None
+            probes = bench.left_out()
             self._left_out = perturb(probes, bench.operator, bench.solver, statistics) if probes else None
             self._is_known = True
-        return self._left_out.deviation(statistics, found.correction) if self._left_out else None
+
+    def deviation(self, found: Assessment) -> Deviation | None:
+        """After `probe`."""
+        if self._left_out is None:
+            return None
+        shown = self._left_out.deviation(found.statistics, found.correction)
+        return shown.beyond(found.statistics.none(), self._bench.blindness)
 
     def is_enough(self, current: Round) -> bool:
         """Whether the modes can stay as they are."""

@@ -11,6 +11,7 @@ from lrsg_mpi.arrays import Array
 from lrsg_mpi.backends.group import Group
 from lrsg_mpi.linalg.lowrank import LowRank
 from lrsg_mpi.problems.discretisation import Discretisation
+from lrsg_mpi.solvers.monitor import CONCLUDING
 from lrsg_mpi.stochastic.chaos import Chaos
 
 _OF_THE_ERROR = 0.25  # the compression may add this share of the error that there is already
@@ -24,7 +25,8 @@ def compressed(bench: Workbench, best: Round) -> tuple[Round, float]:
     outcome, solution, total = best.outcome, best.solution, best.errors.total or 0.0
     if outcome is not None and solution.rank == outcome.rank:
         return best, outcome.residual
-    if best.assessment.shapes is not None:  # after a glance; the start was cut already
+    bench.monitor.say(CONCLUDING)
+    if best.assessment.is_glance:  # the start was cut already
         return best, bench.operator.relative_residual(solution)
     aim = bench.goal.aim
     allowed = max(_OF_THE_ERROR * total, 0.05 * aim)

@@ -162,8 +162,10 @@ class Reading:
 
     def __init__(self, nodal: Array, outputs: Array, floors: Floors) -> None:
         self.nodal, self.outputs = nodal, outputs
-        both = np.hstack([nodal, outputs])
-        self.mean, self.std = both[0], np.linalg.norm(both[1:], axis=0)
+        self.mean = np.append(nodal[0], outputs[0])
+        self.std = np.sqrt(
+            np.concatenate([np.einsum("ij,ij->j", part[1:], part[1:]) for part in (nodal, outputs)])
+        )
         count = nodal.shape[1]
         scales = floors.scales(np.append(self.std[:count].max(initial=0), self.std[count:]))
         self.field_scale, self.output_scales = scales[0], scales[1:]
@@ -171,7 +173,8 @@ class Reading:
 
     def squares(self) -> Array:
         """Each polynomial's weight, in the measure of the accuracy."""
-        field = np.square(self.nodal / self.field_scale).max(axis=1, initial=0)
+        largest = np.maximum(self.nodal.max(axis=1, initial=0), -self.nodal.min(axis=1, initial=0))
+        field = np.square(largest / self.field_scale)
         return field + np.square(self.outputs / self.output_scales).sum(axis=1)
 
     def error_of(self, other: "Reading") -> float:

@@ -10,12 +10,13 @@ import numpy as np
 from lrsg_mpi.adaptivity.assessment import Assessment, first_margin
 from lrsg_mpi.adaptivity.couplings import Couplings
 from lrsg_mpi.adaptivity.mean_solves import MeanSolver
-from lrsg_mpi.adaptivity.measure import MEAN, SQUARE, STD, Statistics
+from lrsg_mpi.adaptivity.measure import MEAN, SQUARE, STD, Statistics, std_change
 from lrsg_mpi.adaptivity.probes import residual_along, span_of
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.linalg.bases import random_complement
 from lrsg_mpi.linalg.kronecker import KroneckerOperator
 from lrsg_mpi.problems.discretisation import Discretisation, LinearOutput
+from lrsg_mpi.solvers.definiteness import diagonal_risks
 from lrsg_mpi.stochastic.chaos import Chaos
 from lrsg_mpi.stochastic.factors import ONE
 
@@ -32,10 +33,8 @@ def is_mild(problem: Discretisation, operator: KroneckerOperator, chaos: Chaos |
         return False
     if any(factor != ONE for factor in (*factors, *problem.dirichlet.factors)):
         return False
-    diagonals = np.abs(problem.values[operator.pattern.diagonal_entries()])
     stochastic = operator.system.stochastic if chaos.degree else problem.system(problem.chaos(1)).stochastic
-    bounds = [abs(matrix).sum(axis=1).max() for matrix in stochastic[1:]]
-    return not operator.group.any((diagonals[:, 1:] @ bounds > _MILD * diagonals[:, 0]).any())
+    return not operator.group.any((diagonal_risks(operator, stochastic)[0] > _MILD).any())
 
 
 def glance(
@@ -87,9 +86,14 @@ def glance(
     outputs = group.sum(statistics.mean_weights().T @ nodal)
     iteration, rank, beyond = (statistics.none() for _ in range(3))
     scales = statistics.scales(iteration)
-    for errors, scale, own in (
-        (nodal, scales[0], [cause.nodal[:rows] for cause in (iteration, rank, beyond)]),
-        (outputs, scales[1:], [cause.outputs for cause in (iteration, rank, beyond)]),
+    for errors, scale, std, own in (
+        (
+            nodal,
+            scales[0],
+            statistics.std[:rows],
+            [cause.nodal[:rows] for cause in (iteration, rank, beyond)],
+        ),
+        (outputs, scales[1:], statistics.output_stds, [cause.outputs for cause in (iteration, rank, beyond)]),
     ):
         squares = np.square(errors[:, 1 : 1 + 3 * _PROBES]).reshape(len(errors), 3, _PROBES).sum(axis=2)
         own[0][:, MEAN], own[0][:, STD] = np.abs(errors[:, 0]), np.sqrt(squares[:, 0] / _PROBES)
@@ -97,6 +101,8 @@ def glance(
         for cause in (1, 2):
             own[cause][:, SQUARE] = squares[:, cause]
             own[cause][:, MEAN] = own[cause][:, STD] = _SECOND_ORDER * squares[:, cause] / scale
+            # Where the spread is small, what is missing may be all of it.
+            own[cause][:, STD] = np.maximum(own[cause][:, STD], std_change(std, squares[:, cause]))
             own[cause][:, MEAN] += np.abs(errors[:, -1]) * energies[cause] / (energies[3] or 1.0)
     rounding = statistics.shifted(solver.rounding * statistics.mean[:rows])
     return Assessment(

@@ -48,20 +48,26 @@ def perturb(
     assert chaos is not None
     operator = base.in_basis(probes.system(chaos))
     centre, unit = np.zeros(len(probes.variables)), np.eye(chaos.size)
-    entries = probes.values @ np.array([factor(centre[None])[0] for factor in probes.factors])
+    weights = np.array([factor(centre[None])[0] for factor in probes.factors])
+    diagonals = probes.values.at(operator.pattern.diagonal_entries())
+    shares = np.square(diagonals[:, 1:]).sum(axis=1) / np.maximum(np.square(diagonals[:, 0]), 1e-300)
+    gain = group.total(shares.sum()) / operator.all_rows
+    entries = None if solver.is_mean(diagonals @ weights) else probes.values.combination(weights)
+    del diagonals, shares
 
     def residual_at_centre(u: Array) -> Array:
-        image = np.empty((rows, 1))
-        SparseRows(operator.pattern, entries).multiply(operator.with_ghosts(u), image)
+        image, matrix = np.empty((rows, 1)), SparseRows(operator.pattern, probes.values.combination(weights))
+        matrix.multiply(operator.with_ghosts(u), image)
         return probes.loads.at(centre)[:, None] - image
 
     u = statistics.mean[:rows, None].copy()
     if group.any(statistics.std[rows:].any()):  # the mean of random data need not be its value at the centre
         u += solver.solve(residual_at_centre(u), entries)
     residual = residual_tensor(operator, LowRank(u, unit[:, :1])).times(unit)
-    slopes = solver.solve(residual[:, 1:], entries)
-    feedback = Tensor(operator, images=[LowRank(slopes, unit[:, 1:])]).times(unit[:, :1])
-    shift = solver.solve(residual[:, :1] - residual_at_centre(u) - feedback, entries)
+    slopes, imbalance = solver.solve(residual[:, 1:], entries), residual[:, :1] - residual_at_centre(u)
+    del residual
+    imbalance -= Tensor(operator, images=[LowRank(slopes, unit[:, 1:])]).times(unit[:, :1])
+    shift = solver.solve(imbalance, entries)
 
     nodal = np.zeros((len(statistics.mean), 2))
     nodal[:rows, 0], nodal[:rows, 1] = shift[:, 0], np.square(slopes).sum(axis=1)
@@ -76,7 +82,4 @@ def perturb(
         plain = (values + output.constants) @ [factor(centre[None])[0] for factor in output.weights.factors]
         outputs.append([coefficients[0] - plain, np.square(coefficients[1:]).sum()])
 
-    diagonals = probes.values[operator.pattern.diagonal_entries()]
-    shares = np.square(diagonals[:, 1:]).sum(axis=1) / np.maximum(np.square(diagonals[:, 0]), 1e-300)
-    gain = group.total(shares.sum()) / operator.all_rows
     return LeftOut(nodal, group.broadcast(np.reshape(outputs, (-1, 2))), gain)

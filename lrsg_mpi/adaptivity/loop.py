@@ -3,19 +3,17 @@
 import math
 from dataclasses import dataclass, replace
 
-from lrsg_mpi.adaptivity.assessment import Assessment, Effort, assess
+from lrsg_mpi.adaptivity.assessment import Effort
+from lrsg_mpi.adaptivity.estimate import estimated, is_dear, is_easy
 from lrsg_mpi.adaptivity.field_length import FieldLength
-from lrsg_mpi.adaptivity.glance import glance, is_mild
 from lrsg_mpi.adaptivity.goal import UNUSABLE
-from lrsg_mpi.adaptivity.measure import Statistics
 from lrsg_mpi.adaptivity.nonlinear import with_sampled_quantities
 from lrsg_mpi.adaptivity.reference import MOST_POLYNOMIALS
 from lrsg_mpi.adaptivity.rounds import Round, leading
 from lrsg_mpi.adaptivity.workbench import Workbench
 from lrsg_mpi.arrays import Array
-from lrsg_mpi.errors import InputError
-from lrsg_mpi.linalg.blocks import add_product, allocate
-from lrsg_mpi.linalg.krylov import NotDefinite
+from lrsg_mpi.errors import InputError, NotDefinite
+from lrsg_mpi.linalg.blocks import add_product
 from lrsg_mpi.linalg.lowrank import LowRank
 from lrsg_mpi.solvers.task import Outcome
 from lrsg_mpi.stochastic.chaos import Chaos
@@ -29,10 +27,7 @@ _FOR_RANK = 0.2
 _FIRST_LOSS = 0.1  # in the directions that a start leaves out; it is quartered where that proves too much
 _FOR_RESIDUAL = 0.05  # to which the first rounds compute it, as a share of the terms
 _LEAST_ROOM = 0.3  # what the other causes get where one that cannot be lowered takes the whole aim
-_GLANCE_SUFFICES, _GLANCE_CONFIRMS = 0.1, 0.45
 _FOR_CHAOS_WHEN_EASY = 0.25  # so that a glance is likely to confirm it
-_VERY_WIDE = 4000  # terms times rank, from which an assessment costs several solves
-_SMALL = 3e7  # multiply-adds of a projection, below which every assessment is thorough
 _MOST_GROWTH = 8  # of the basis in one round: further ahead, the subspace predicts too poorly
 _ALL_THE_SPREAD = 0.9  # a constant that lacks it is of no use, however poor the next round looks
 _ERROR_PER_MISSING = 0.7  # a statistic's usual error over the margin's squares
@@ -49,12 +44,16 @@ class Ending:
     limit: str = ""  # what kept the error over the aim: one of `verdict.LIMITS`, or a message
 
 
-def refine(bench: Workbench, first: Outcome) -> Ending:
-    """Go on from the first solve until the errors meet the goal. Collective."""
+def refine(bench: Workbench, first: Outcome | LowRank) -> Ending:
+    """Go on from the first solve, or a rehearsed solution, until the errors meet the goal. Collective."""
     goal, length = bench.goal, FieldLength(bench)
-    solution, outcome = (leading(first), first) if goal.bound else (first.working, None)
+    if isinstance(first, LowRank):
+        solution, outcome = first, None
+    else:
+        solution, outcome = (leading(first), first) if goal.bound else (first.working, None)
     resolution = min(goal.aim, 10 * (goal.bound or 1.0))
-    current = best = _assessed(bench, length, solution, outcome, Effort(0, resolution, lacks_rank=True))
+    effort = Effort(0, resolution, lacks_rank=solution is not first, confirms=solution is first)
+    current = best = estimated(bench, length, solution, outcome, effort)
     met, loss, idle = 1.0 if goal.accuracy is None else _MET, _FIRST_LOSS * goal.aim, 0
     for number in range(1, _MOST_ROUNDS):
         _announce(bench, current, number)
@@ -80,7 +79,8 @@ def refine(bench: Workbench, first: Outcome) -> Ending:
             solution = bench.improve(start, reduction, smallest)
             outcome = bench.run(solution) if goal.bound else None
             solution = outcome.working if outcome else solution
-            following = _assessed(bench, length, solution, outcome, Effort(number, resolution, lacks_rank))
+            effort = Effort(number, resolution, lacks_rank, confirms=len(current.solution.z) == 1 == number)
+            following = estimated(bench, length, solution, outcome, effort)
         except InputError as failure:  # of memory or definiteness, and so on all processes
             if best.chaos is not None and best.chaos.variables != bench.parts.variables:
                 raise
@@ -92,45 +92,6 @@ def refine(bench: Workbench, first: Outcome) -> Ending:
     if limit == "rounding" and (lenient := best.over_floors()).errors.total != best.errors.total:
         best, limit = with_sampled_quantities(lenient, bench.parts, bench.group), "floor"
     return Ending(best, limit)
-
-
-def _assessed(
-    bench: Workbench, length: FieldLength, solution: LowRank, outcome: Outcome | None, effort: Effort
-) -> Round:
-    """A glance is enough to report errors that are far below the aim."""
-    operator, goal, chaos = bench.operator, bench.goal, bench.chaos
-
-    def as_round(found: Assessment) -> Round:
-        result = Round.of(chaos, found, outcome, length.deviation(found), length.counts)
-        return with_sampled_quantities(result, bench.parts, bench.group)
-
-    with bench.monitor.phase("estimate"):
-        solution = LowRank(operator.with_ghosts(solution.y), solution.z)
-        statistics = Statistics(bench.parts, operator, chaos, solution)
-        suffices = _glance_suffices(bench, solution.rank, outcome, effort)
-        if chaos is not None and suffices and _is_easy(bench, solution.rank):
-            result = as_round(glance(bench.parts, operator, bench.solver, chaos, statistics))
-            if (result.errors.total or 0.0) < suffices * goal.aim and length.is_enough(result):
-                return result
-        return as_round(assess(bench.parts, bench.mean, bench.solver, chaos, statistics, effort))
-
-
-def _is_easy(bench: Workbench, rank: int) -> bool:
-    """Whether a glance is both sound and worth while."""
-    return _is_dear(bench, rank) and is_mild(bench.parts, bench.operator, bench.chaos)
-
-
-def _is_dear(bench: Workbench, rank: int) -> bool:
-    return bench.operator.all_rows * bench.operator.terms * rank**2 > _SMALL
-
-
-def _glance_suffices(bench: Workbench, rank: int, outcome: Outcome | None, effort: Effort) -> float:
-    """The share of the aim under which a glance is believed."""
-    if outcome is None:  # it need only confirm what the last round foresaw
-        return _GLANCE_CONFIRMS if effort.seed == 1 else 0.0
-    if outcome.rank != rank or bench.operator.n_xi == 1:
-        return 0.0
-    return _GLANCE_CONFIRMS if bench.operator.terms * rank > _VERY_WIDE else _GLANCE_SUFFICES
 
 
 def _announce(bench: Workbench, current: Round, number: int) -> None:
@@ -166,8 +127,8 @@ def _is_out_of_reach(current: Round, room: float) -> bool:
 def _next_start(bench: Workbench, current: Round, room: float, loss: float) -> LowRank:
     """Move the bench to the next basis, and give the reduced problem's solution in it."""
     found, goal = current.assessment, bench.goal
-    is_easy = len(current.solution.z) == 1 and _is_easy(bench, bench.operator.terms)
-    reduction = (_FOR_CHAOS_WHEN_EASY if is_easy else _FOR_CHAOS) * room / (current.errors.chaos or 1e-300)
+    may_glance = len(current.solution.z) == 1 and is_easy(bench, bench.operator.terms)
+    reduction = (_FOR_CHAOS_WHEN_EASY if may_glance else _FOR_CHAOS) * room / (current.errors.chaos or 1e-300)
     if goal.bound:  # else the method would have to find the same directions again
         loss = min(loss, (0.01 * goal.bound) ** 2)
     max_rank = bench.options.max_rank and max(
@@ -181,7 +142,7 @@ def _next_start(bench: Workbench, current: Round, room: float, loss: float) -> L
         if goal.may_grow and reduction < 1 and outlook.reference is not None:
             # An error may be small by cancellation, which a larger basis will not repeat.
             typical = _ERROR_PER_MISSING * outlook.reference.stages[0].missing / (current.errors.chaos or 1.0)
-            is_large = len(current.solution.z) > 1 and typical > 1 and _is_dear(bench, current.solution.rank)
+            is_large = len(current.solution.z) > 1 and typical > 1 and is_dear(bench, current.solution.rank)
             state = outlook.reference.propose(reduction / typical if is_large else reduction, _MOST_GROWTH)
         arrays = outlook.restart(state, loss, max_rank or len(state.c))
         return (
@@ -191,10 +152,10 @@ def _next_start(bench: Workbench, current: Round, room: float, loss: float) -> L
     with bench.monitor.phase("estimate"):
         mixture, z, *indices = bench.group.decide(plan)
         rows, rank = bench.parts.rows, current.solution.rank
-        y = allocate(rows, z.shape[1])
-        add_product(y, current.solution.y[:rows, :rank], mixture[:rank])
+        y = bench.operator.zero(z).y
+        add_product(y[:rows], current.solution.y, mixture[:rank])
         assert found.new is not None
-        add_product(y, found.new, mixture[rank:])
+        add_product(y[:rows], found.new, mixture[rank:])
         found.new = None
     bench.use(Chaos(bench.parts.variables, *indices) if indices else current.chaos)
     return LowRank(y, z)

@@ -9,7 +9,7 @@ from lrsg_mpi.arrays import Array
 from lrsg_mpi.problems.discretisation import Discretisation, LinearOutput
 from lrsg_mpi.stochastic.chaos import Chaos
 from lrsg_mpi.stochastic.factors import Product, moments
-from lrsg_mpi.stochastic.index_sets import closure, find, keys_of
+from lrsg_mpi.stochastic.index_sets import closure, keys_of
 
 # The candidates that are weighed. The rest of a margin is allowed for by its share of the expected weight.
 _CANDIDATES_PER_POLYNOMIAL, _FEWEST_CANDIDATES, _MOST_CANDIDATES = 12, 2500, 12_000
@@ -58,7 +58,7 @@ def margin_of(chaos: Chaos, shifts: Array, sizes: Array, strengths: Array) -> Ma
     """A candidate is expected to weigh its parent's size times the strength of the shift's variables."""
     parents = np.argsort(-np.append(np.inf, sizes[1:]), kind="stable")[: _MOST_PAIRS // len(shifts)]
     keys = (chaos.keys[parents, None] + keys_of(shifts)).ravel()
-    outside = np.flatnonzero(find(chaos.keys, keys) < 0)
+    outside = np.flatnonzero(chaos.tables.find(keys) < 0)
     _, first, member = np.unique(keys[outside], return_index=True, return_inverse=True)
     parent, shift = np.divmod(outside, len(shifts))
     pulls = np.where(shifts > 0, strengths, 0).max(axis=1)

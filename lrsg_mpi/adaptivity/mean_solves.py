@@ -9,10 +9,12 @@ import math
 import numpy as np
 
 from lrsg_mpi.arrays import Array
+from lrsg_mpi.errors import NotDefinite
 from lrsg_mpi.linalg.blocks import Workspace, allocate
-from lrsg_mpi.linalg.krylov import Krylov, NotDefinite
+from lrsg_mpi.linalg.krylov import Krylov
 from lrsg_mpi.linalg.mean import MeanProblem
 from lrsg_mpi.linalg.sparse import SparseRows
+from lrsg_mpi.progress import pulse
 
 _ENOUGH = 0.15  # the largest nodal error of the known problem; these solves only serve estimates
 _REDUCTIONS = (1e-2, 1e-3, 1e-5, 1e-8, 1e-11, 1e-14)  # of the residual, tried in turn
@@ -20,6 +22,7 @@ _BEYOND_SINGLE = 1e-4  # a problem that needs a deeper reduction gets a V-cycle 
 _HIGH_CONTRAST = 1e4  # and so does one whose diagonal spans more than this
 _STEPS_PER_DIGIT = 12
 _RESTART = 20
+_SAME = 1e-12
 # What the rounding errors of a row's entries leave of their sum, typically.
 _ROW_ROUNDING = 0.05 * math.ulp(1.0)
 _ZERO_SUM = 30 * math.ulp(1.0)
@@ -41,23 +44,33 @@ class MeanSolver:
         )
         if self.contrast > _HIGH_CONTRAST:
             mean.dtype = np.float64
+        else:
+            mean.forget_levels()
         self._reduction: float | None = None
         self.is_trusted, self.rounding = False, np.zeros(operator.rows)
 
     def solve(self, loads: Array, entries: Array | None = None) -> Array:
         """About `K^-1 loads`, each column to a few per cent.
 
-        After the first call, which measures the blindness too, `entries` may give another K than the mean.
+        `entries` may give another K than the mean. The first call measures the blindness too.
         """
         mean = self._mean
         if self._reduction is None:
-            return self._solve_beside_known(loads)
+            if entries is None:
+                return self._solve_beside_known(loads)
+            self._solve_beside_known(loads[:, :0])
+        assert self._reduction is not None
         matrix = mean.matrix if entries is None else SparseRows(mean.operator.pattern, entries / mean.scale)
         found, reached = self._iterate(matrix, loads, self._reduction)
         if not reached and mean.dtype != np.float64:
             mean.dtype = np.float64
             return self.solve(loads, entries)
         return found
+
+    def is_mean(self, diagonal: Array) -> bool:
+        """Whether this is the mean's diagonal, so that the mean may stand in for its matrix."""
+        is_same = np.allclose(np.abs(diagonal) / self._mean.scale, self.diagonal, rtol=_SAME, atol=0)
+        return not self._mean.operator.group.any(not is_same)
 
     def _solve_beside_known(self, loads: Array) -> Array:
         mean, operator = self._mean, self._mean.operator
@@ -66,7 +79,8 @@ class MeanSolver:
         known[:, 1] = self.diagonal
         known *= mean.scale
         self._reduction = _REDUCTIONS[0]
-        found, _ = self._iterate(mean.matrix, np.hstack([known, loads]), self._reduction)
+        found = np.hstack([known, loads])
+        self._iterate(mean.matrix, found, self._reduction, out=found)
         is_first_enough = self._accepts(found)
         while not self.is_trusted and not self._calibrate(known) and mean.strengthen():
             pass
@@ -76,13 +90,15 @@ class MeanSolver:
         return found[:, 2:] if is_first_enough else self.solve(loads)
 
     def slack(self, resolution: float) -> float:
-        """The share by which products with the random terms may be off. 0 until the contrast is known."""
+        """The share by which products with the random terms may be off."""
+        if self._reduction is None:
+            self._solve_beside_known(np.empty((len(self.diagonal), 0)))
         return resolution / self.contrast if self.is_trusted else 0.0
 
     def _stray_row_sums(self) -> Array:
         """Where a row's sum is zero but for rounding: that leaks from a body at a large offset."""
         mean, pattern = self._mean, self._mean.operator.pattern
-        entries = mean.operator.system.combination(mean.weights).astype(np.longdouble)
+        entries = mean.operator.system.values.combination(mean.weights).astype(np.longdouble)
         sums = np.add.reduceat(entries, pattern.indptr[:-1].astype(np.int64)) if pattern.rows else entries
         return np.where(np.abs(sums) < _ZERO_SUM * mean.scale * self.diagonal, sums, 0.0).astype(np.float64)
 
@@ -105,7 +121,9 @@ class MeanSolver:
             self.contrast = max(self.contrast, hidden)
         return self.is_trusted
 
-    def _iterate(self, matrix: SparseRows, loads: Array, reduction: float) -> tuple[Array, bool]:
+    def _iterate(
+        self, matrix: SparseRows, loads: Array, reduction: float, out: Array | None = None
+    ) -> tuple[Array, bool]:
         """A panel at a time, in the V-cycle's precision. One Krylov method serves a panel's columns."""
         mean, operator, rows = self._mean, self._mean.operator, self._mean.operator.rows
         sizes = np.sqrt(operator.group.sum(np.einsum("ij,ij->j", loads, loads)))
@@ -113,7 +131,7 @@ class MeanSolver:
         work, multiply = Workspace(operator.halo.extent, mean.dtype), matrix.astype(mean.dtype).multiply
         solver = Krylov(multiply, mean.cycle(), mean.symmetric, operator.group, rows, work, _RESTART)
         steps = round(_STEPS_PER_DIGIT * (1 - math.log10(reduction)))
-        found, reached = allocate(rows, loads.shape[1]), True
+        found, reached = allocate(rows, loads.shape[1]) if out is None else out, True
         for start in range(0, loads.shape[1], mean.panel_width):
             count = min(mean.panel_width, loads.shape[1] - start)
             columns, (b, x) = slice(start, start + count), mean.panels(count)
@@ -126,5 +144,5 @@ class MeanSolver:
             except NotDefinite:  # by rounding, where the contrast nears its limit
                 reached = False
             np.multiply(x[:rows, :count], sizes[columns] / mean.scale, out=found[:, columns])
-            operator.pulse(columns.stop / loads.shape[1])
+            pulse(columns.stop / loads.shape[1])
         return found, reached

@@ -11,6 +11,7 @@ from lrsg_mpi.linalg.blocks import pieces
 from lrsg_mpi.linalg.kronecker import KroneckerOperator
 from lrsg_mpi.linalg.lowrank import LowRank
 from lrsg_mpi.problems.discretisation import Discretisation
+from lrsg_mpi.progress import pulse
 from lrsg_mpi.results.outputs import linear_coefficients
 from lrsg_mpi.results.statistics import moments
 from lrsg_mpi.stochastic.chaos import Chaos
@@ -68,7 +69,7 @@ class Statistics:
     ) -> None:
         self._group, self._y, self._data = (
             operator.group,
-            solution.y[: problem.rows],
+            solution.y[: problem.rows, : solution.rank],
             problem.boundary_values(chaos),
         )
         self.solution = solution
@@ -116,12 +117,15 @@ class Statistics:
     def deviation(self, v: Array, change: Change) -> Deviation:
         """Variances are never subtracted, so a tiny change keeps its digits."""
         found, rows = self.none(), len(self._y)
-        growth = np.empty(len(self.mean))
+        growth, size = np.empty(len(self.mean)), np.abs(change.root).max(initial=0) or 1.0
+        root = (change.root.T / size).astype(np.float32)  # enough for a sum of squares
         for piece in pieces(rows, 8 * (self._y.shape[1] + v.shape[1])):
-            fluctuation = np.square(v[piece] @ change.root.T).sum(axis=1)
+            part = v[piece].astype(np.float32) @ root
+            fluctuation = size**2 * np.einsum("ij,ij->i", part, part).astype(np.float64)
             growth[piece] = fluctuation + 2 * np.einsum("ij,ij->i", self._y[piece] @ change.overlap, v[piece])
             found.nodal[piece, MEAN] = v[piece] @ change.mean
             found.nodal[piece, SQUARE] = fluctuation + np.square(found.nodal[piece, MEAN])
+            pulse(piece.stop / rows)
         growth[rows:] = found.nodal[rows:, SQUARE] = np.square(self._data.y @ change.data.T).sum(axis=1)
         found.nodal[:, STD] = std_change(self.std, growth)
 

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -17,6 +16,7 @@ from lrsg_mpi.linalg.bases import triangular_factor
 from lrsg_mpi.linalg.blocks import Workspace
 from lrsg_mpi.linalg.krylov import Krylov
 from lrsg_mpi.problems.discretisation import Discretisation
+from lrsg_mpi.progress import pulse
 from lrsg_mpi.stochastic.chaos import Chaos
 
 _MOST_STEPS = 400
@@ -47,10 +47,8 @@ class ReducedProblem:
         gauges: Gauges,
         weights: Array,
         contrast: float,
-        pulse: Callable[[float], None],
     ) -> None:
-        """`weights` are those of the terms in the mean. `pulse` hears of each step's progress."""
-        self._pulse = pulse
+        """`weights` are those of the terms in the mean."""
         self.problem, self.gauges, self._z = problem, gauges, z
         self._projected, self._loads, self._rotation = subspace.projected, subspace.loads, subspace.rotation
         self._weights = weights
@@ -101,7 +99,7 @@ class ReducedProblem:
 
         def give_up_if_hopeless(norm: float) -> None:
             step = next(steps)
-            self._pulse(min(math.log(max(min(norm, 1.0), 1e-300), self._reduction), 1.0))
+            pulse(min(math.log(max(min(norm, 1.0), 1e-300), self._reduction), 1.0))
             if (
                 not self.problem.symmetric
                 and step > _RESTART

@@ -10,7 +10,7 @@ from lrsg_mpi.adaptivity.gauges import Reading
 from lrsg_mpi.adaptivity.margin import Margin, margin_of
 from lrsg_mpi.adaptivity.reduced import ReducedProblem, State, Unsolvable
 from lrsg_mpi.arrays import Array
-from lrsg_mpi.linalg.krylov import NotDefinite
+from lrsg_mpi.errors import NotDefinite
 from lrsg_mpi.stochastic.chaos import Chaos
 from lrsg_mpi.stochastic.index_sets import MAX_DEGREE, closure
 
@@ -63,13 +63,11 @@ class Reference:
         if margin is None:
             sizes = np.sqrt(reading.squares() + weight * reduced.energies(x))
             margin = margin_of(chaos, self._shifts, sizes, reduced.strengths(x, reading, weight))
-        c = reduced.first_order(
-            reduced.residual(state, Couplings.between(reduced.problem, margin.chaos, chaos))
-        )
+        couplings = Couplings.between(reduced.problem, margin.chaos, chaos).beyond(chaos.size)
+        added = reduced.first_order(reduced.residual(state, couplings)[chaos.size :])
         if not self.stages:
-            self.first_margin = c[chaos.size :]
-        c[: chaos.size] = state.c
-        x = reduced.coefficients(State(margin.chaos, c))
+            self.first_margin = added
+        x = reduced.coefficients(State(margin.chaos, np.vstack([state.c, added])))
         squares = reduced.gauges.read(x, margin.chaos).squares()[chaos.size :]
         return Stage(state, reading, margin, squares + weight * reduced.energies(x[chaos.size :]))
 

@@ -16,8 +16,8 @@ from lrsg_mpi.stochastic.chaos import Chaos
 
 
 def leading(outcome: Outcome) -> LowRank:
-    """The columns that meet the tolerance. They share the outcome's storage."""
-    return LowRank(outcome.working.y[:, : outcome.rank], outcome.working.z[:, : outcome.rank])
+    """The columns that meet the tolerance. The others stay in y, as spare ones."""
+    return LowRank(outcome.working.y, outcome.working.z[:, : outcome.rank])
 
 
 @dataclass

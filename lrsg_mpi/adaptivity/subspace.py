@@ -11,8 +11,10 @@ from lrsg_mpi.backends.group import Group
 from lrsg_mpi.linalg.blocks import add_product, allocate, multiply_in_place, pieces, write_product
 from lrsg_mpi.linalg.kronecker import KroneckerOperator
 from lrsg_mpi.linalg.lowrank import LowRank
+from lrsg_mpi.progress import pulse
 
 _ROUGHER, _ROUGHEST = 100, 1e-3  # the slack for what only concerns the error, which is small
+_ORTHOGONAL = 1e-6
 _DEPENDENT = 1e-11  # a direction with a smaller squared share of unit columns is rounding
 
 
@@ -54,7 +56,12 @@ def find_subspace(
     def inner(left: Array, right: Array) -> Array:
         total = np.zeros((left.shape[1], right.shape[1]))
         for piece in pieces(rows, 8 * (left.shape[1] + right.shape[1])):
-            total += left[piece].T @ (right[piece] * solver.diagonal[piece, None])
+            if left is right:  # BLAS then forms only a triangle
+                scaled = left[piece] * np.sqrt(solver.diagonal[piece, None])
+                total += scaled.T @ scaled
+            else:
+                total += left[piece].T @ (right[piece] * solver.diagonal[piece, None])
+            pulse(piece.stop / rows)
         return group.sum(total)
 
     old = solution.y[:rows]
@@ -65,11 +72,13 @@ def find_subspace(
         new = _times(new, _whitening(inner(new, new), group))
     novel, v = inner(new, found), allocate(rows, to_old.shape[1] + new.shape[1])
     del found
-    write_product(v[:, : to_old.shape[1]], old, to_old)
+    write_product(v, old, np.pad(to_old, ((0, 0), (0, new.shape[1]))))
     v[:, to_old.shape[1] :] = new
     # What is left of a column that lay within y's span is rounding, and need not be orthogonal to it.
-    to_v = _whitening(inner(v, v), group)
-    v = _times(v, to_v)
+    to_v = np.eye(v.shape[1])
+    if np.abs(inner(v, new) - to_v[:, to_old.shape[1] :]).max(initial=0) > _ORTHOGONAL:
+        to_v = _whitening(inner(v, v), group)
+        v = _times(v, to_v)
     rotation = np.zeros((solution.rank + new.shape[1], v.shape[1]))
     rotation[: solution.rank], rotation[solution.rank :] = (
         to_old @ to_v[: to_old.shape[1]],

@@ -10,14 +10,15 @@ from lrsg_mpi.adaptivity.goal import Goal
 from lrsg_mpi.adaptivity.mean_solves import MeanSolver
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.backends.backend import Backend
-from lrsg_mpi.errors import InputError
+from lrsg_mpi.backends.memory import release_free_memory
+from lrsg_mpi.errors import NotDefinite
 from lrsg_mpi.linalg.kronecker import KroneckerOperator
-from lrsg_mpi.linalg.krylov import NotDefinite
 from lrsg_mpi.linalg.lowrank import LowRank
 from lrsg_mpi.linalg.mean import MeanProblem
 from lrsg_mpi.linalg.system import KroneckerSystem
 from lrsg_mpi.methods import METHODS
 from lrsg_mpi.options import Options
+from lrsg_mpi.problems.discretisation import Discretisation
 from lrsg_mpi.problems.problem import Problem
 from lrsg_mpi.problems.sizing import require_room_for_basis
 from lrsg_mpi.solvers import driver
@@ -48,6 +49,8 @@ def _in_variables(chaos: Chaos, variables: tuple[Variable, ...]) -> Chaos:
 class Workbench:
     """The preconditioner is built once, whatever the basis or the field's modes. All here is collective."""
 
+    blindness = 1.0  # the effect of the modes left out, over what this discretisation shows of it
+
     def __init__(
         self,
         problem: Problem,
@@ -70,12 +73,26 @@ class Workbench:
             else None
         )
         with monitor.phase("assembly"):
-            self.parts = problem.discretise(self.group)
+            self.parts = self.discretise(None)
             self.chaos = self._total_degree()
             self.mean = MeanProblem(
                 KroneckerOperator(self.parts.system(self.chaos), backend), self._weights()
             )
         self.is_lifted = self.group.any(self.parts.dirichlet.columns.any())
+
+    def discretise(self, modes: int | None) -> Discretisation:
+        """The problem as it is, or from now on with about this many modes."""
+        problem = self.problem if modes is None else self.problem.with_modes(modes)
+        parts, self.problem = problem.discretise(self.group), problem
+        return parts
+
+    def left_out(self) -> Discretisation | None:
+        """See `Problem.left_out`."""
+        if not self.parts.truncation:
+            return None
+        release_free_memory()
+        probes = self.problem.left_out(self.group, self.parts)
+        return probes and replace(probes, indptr=self.parts.indptr, indices=self.parts.indices)  # one copy
 
     def _weights(self) -> Array | None:
         return None if self.parts.given else np.eye(len(self.parts.factors))[0]
@@ -107,11 +124,10 @@ class Workbench:
     def lengthen(self, modes: int) -> None:
         """Give the field about this many modes. The basis keeps its polynomials, or its total degree."""
         assert self.chaos is not None
-        problem, old = self.problem.with_modes(modes), self.chaos
         with self.monitor.phase("assembly"):
-            parts = problem.discretise(self.group)
-        self.problem, self.parts = problem, parts
-        self.use(_in_variables(old, parts.variables) if self.goal.may_grow else self._total_degree())
+            self.parts = self.discretise(modes)
+        variables = self.parts.variables
+        self.use(_in_variables(self.chaos, variables) if self.goal.may_grow else self._total_degree())
 
     def task(self, tol: float) -> Task:
         """Unless the user limits them all, each solve has the method's own limit on iterations."""
@@ -121,12 +137,13 @@ class Workbench:
         )
         options = replace(self.options, tol=tol, max_iterations=limit)
         reserved = self.parts.dirichlet.columns.shape[1] if self.is_lifted else 0
-        return Task(self.operator, self.mean, options, self.monitor, self._truncation, reserved, self.notes)
+        parts = self.operator, self.mean, options, self.monitor, self._truncation
+        return Task(*parts, reserved, self.notes, is_tol_asked=bool(self.goal.bound))
 
     def run(self, start: LowRank | None, tol: float | None = None) -> Outcome:
         """The method, to `tol` or else to the goal's own."""
         if tol is None and (tol := self.goal.bound) is None:
-            is_random = self.goal.may_grow and bool(self.parts.variables)
+            is_random = bool(self.parts.variables) or self.operator.n_xi > 1
             tol = _FIRST_RESIDUAL * (
                 math.sqrt(self.goal.aim) if is_random else max(0.3 * self.goal.aim, 1e-8)
             )
@@ -137,8 +154,8 @@ class Workbench:
             self.monitor.step(start, 1.0, tol, 0)
         try:
             return driver.run(self.task(tol), start, self._coarse_system if self.grid else None)
-        except InputError as error:
-            if str(error) == str(NotDefinite()) and self.parts.truncation and not self.parts.realise:
+        except NotDefinite as error:
+            if self.parts.truncation and not self.parts.realise:
                 raise NotDefinite(f"{error} {_ADDITIVE_FIELD}") from None
             raise
 

@@ -20,13 +20,15 @@ class Halo:
     def __init__(self, rows: int, ghosts: int = 0) -> None:
         self.rows = rows
         self.extent = rows + ghosts
+        self.factor: Array | None = None  # the last one created
 
     def exchange(self, block: Array) -> None:
         """Refresh the ghost rows of a C-ordered block, with one message to each neighbour. Collective."""
 
     def create_factor(self, columns: int) -> Array:
         """Zeroed storage for Y, in place of the one created before. Collective."""
-        return np.zeros((self.extent, columns))
+        self.factor = np.zeros((self.extent, columns))
+        return self.factor
 
 
 @dataclass

@@ -1,5 +1,6 @@
 """How much memory there is, and how much was used."""
 
+import ctypes
 import resource
 import socket
 import sys
@@ -55,6 +56,12 @@ def require_memory(group: Group, needed: float, what: str, remedy: str) -> None:
                 f"{what} would not fit in memory: the estimate is {format_bytes(wanted[node])} "
                 f"on a node that has {format_bytes(available)}. {remedy}"
             )
+
+
+def release_free_memory() -> None:
+    """Return the heap's gaps to the system, where the C library can: a large block would not fit in them."""
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)
 
 
 def peak_memory(group: Group) -> int:

@@ -13,11 +13,11 @@ from mpi4py import MPI
 
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.backends.group import Group, as_json
-from lrsg_mpi.errors import InputError
+from lrsg_mpi.errors import InputError, NotDefinite
 
 # MPI counts are 32-bit, so longer messages travel in pieces.
 MESSAGE_BYTES = 2**30
-_SHARED_ERRORS = (InputError, MemoryError, OSError, ImportError, RuntimeError)
+_SHARED_ERRORS = (NotDefinite, InputError, MemoryError, OSError, ImportError, RuntimeError)
 
 
 def _pieces(array: Array) -> list[Array]:

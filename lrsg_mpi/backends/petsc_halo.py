@@ -31,7 +31,6 @@ class PetscHalo(Halo):
         self._all_rows = int(offsets[-1])
         self._largest_index = largest_index
         self._vector: Any = None
-        self._factor: Array | None = None
         owners = np.searchsorted(offsets, ghosts, side="right") - 1
         self._forest = petsc.SF().create(comm)
         self._forest.setGraph(
@@ -41,7 +40,7 @@ class PetscHalo(Halo):
     def exchange(self, block: Array) -> None:
         if self._comm.Get_size() == 1 or block.shape[1] == 0:
             return
-        if block is self._factor:
+        if block is self.factor and self._vector is not None:
             self._vector.ghostUpdate()
             return
         unit = _row_type(block.shape[1] * block.itemsize)
@@ -58,13 +57,12 @@ class PetscHalo(Halo):
             self._vector = self._petsc.Vec().createGhostWithArray(
                 self._ghosts, factor.reshape(-1), sizes, bsize=columns, comm=self._comm
             )
-            self._factor = factor
         return factor
 
     def _release_factor(self) -> None:
         if self._vector is not None:
             self._vector.destroy()
-        self._vector = self._factor = None
+        self._vector = self.factor = None
 
     def destroy(self) -> None:
         self._release_factor()

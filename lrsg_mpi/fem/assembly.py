@@ -15,6 +15,7 @@ from lrsg_mpi.fem.space import Space
 from lrsg_mpi.fem.topology import neighbours, stacked
 from lrsg_mpi.kernels.jit import kernel
 from lrsg_mpi.linalg.blocks import allocate
+from lrsg_mpi.progress import pulse
 
 # Times the sum of the shape functions' squared gradients, it bounds |laplace u|^2 / |grad u|^2 in a cell.
 _INVERSE_ESTIMATE = 2.5
@@ -67,18 +68,29 @@ def cell_chunks(points: Array, cells: Blocks, gauss_points: int) -> Iterator[Cel
             yield CellChunk(
                 points, nodes, values, numbers, element, np.abs(determinants) * weights, gradients
             )
+            pulse(chunk.stop / len(block))
 
 
 class Assembly:
-    """`values[:, l]` is matrix l, in the space's rows and the columns of its unknowns."""
+    """`values[places, l]` is matrix l, in the space's rows and the columns of its unknowns.
 
-    def __init__(self, space: Space, matrices: int, pattern: tuple[Array, Array] | None = None) -> None:
-        """`pattern` spares the search for `indptr` and `columns`, which are local nodes."""
+    `targets` are the places too, but -1 for an entry that need not be filled, as its mirror image is.
+    """
+
+    def __init__(
+        self, space: Space, matrices: int, pattern: tuple[Array, Array] | None = None, *, folded: bool = False
+    ) -> None:
+        """`pattern` spares the search for `indptr` and `columns`, which are local nodes.
+
+        Symmetric matrices may be `folded`. Otherwise each entry's place is its number.
+        """
         self.space = space
         self.indptr, self.columns = pattern or neighbours(
             stacked(space.cells.values()), space.rows, space.unknowns
         )
-        self.values = allocate(len(self.columns), matrices)
+        self.places, self.targets = (np.empty(len(self.columns), dtype) for dtype in (np.uint32, np.int32))
+        count = _place_entries(self.indptr, self.columns, space.rows.start, folded, self.places, self.targets)
+        self.values = allocate(int(count), matrices)
 
     @property
     def indices(self) -> Array:
@@ -94,20 +106,18 @@ class Assembly:
         Returns how many pairs of nodes share no cell, and so have no entry.
         """
         test, trial, weights = (np.require(array, float, ["C", "W"]) for array in (test, trial, weights))
-        pattern = self.indptr, self.columns, self.space.rows.start, self.space.unknowns
+        pattern = self.indptr, self.columns, self.targets, self.space.rows.start, self.space.unknowns
         return int(_add_entries(*pattern, nodes, test, trial, weights, first, self.values))
 
     def applied(self, vector: Array) -> Array:
         """Each matrix times a vector on the local nodes: (rows, matrices)."""
-        entries = len(self.columns)
-        sums = vector[self.columns], np.arange(entries), self.indptr
-        return sp.csr_matrix(sums, shape=(len(self.space.rows), entries)) @ self.values
+        sums = vector[self.columns], self.places, self.indptr
+        return sp.csr_matrix(sums, shape=(len(self.space.rows), len(self.values))) @ self.values
 
     def applied_from_left(self, vector: Array) -> Array:
         """A vector on the rows times each matrix: (unknowns, matrices)."""
-        entries = len(self.columns)
-        sums = np.repeat(vector, np.diff(self.indptr)), self.columns, np.arange(entries + 1)
-        return sp.csc_matrix(sums, shape=(self.space.unknowns, entries)) @ self.values
+        sums = np.repeat(vector, np.diff(self.indptr)), (self.columns, self.places)
+        return sp.csr_matrix(sums, shape=(self.space.unknowns, len(self.values))) @ self.values
 
 
 def add_loads(loads: Array, nodes: Array, test: Array, weights: Array, first: int) -> None:
@@ -160,9 +170,29 @@ def leaning_gradients(chunk: CellChunk, leaning: Array, reach: Array) -> Array:
 
 
 @kernel
+def _place_entries(
+    indptr: Array, columns: Array, first_row: int, folded: bool, places: Array, targets: Array
+) -> int:
+    count = 0
+    for row in range(len(indptr) - 1):
+        for entry in range(indptr[row], indptr[row + 1]):
+            other = columns[entry] - first_row
+            if folded and 0 <= other < row:
+                mirror = indptr[other + 1] - 1
+                while mirror > indptr[other] and columns[mirror] != row + first_row:
+                    mirror -= 1
+                places[entry], targets[entry] = places[mirror], -1
+            else:
+                places[entry] = targets[entry] = count
+                count += 1
+    return count
+
+
+@kernel
 def _add_entries(
     indptr: Array,
     columns: Array,
+    targets: Array,
     first_row: int,
     unknowns: int,
     nodes: Array,
@@ -190,7 +220,9 @@ def _add_entries(
                 if before == len(own) or own[before] != column:
                     missing += 1
                     continue
-                target = values[indptr[row] + before, first:]
+                if targets[indptr[row] + before] < 0:
+                    continue
+                target = values[targets[indptr[row] + before], first:]
                 # Four places at a time, since the loop over the matrices is too short to pay for its start.
                 for q in range(0, places - 3, 4):
                     a = b = c = d = 0.0

@@ -29,8 +29,8 @@ class NodalForm:
     def add_to_matrices(self, assembly: Assembly, functions: Array, first: int) -> None:
         """Function l, a column of `functions` (nodes, count), adds to entry (i, j) of matrix first + l."""
         targets = np.empty((*self.nodes.shape, self.nodes.shape[1]), dtype=np.int64)
-        space = assembly.space
-        _find_entries(assembly.indptr, assembly.columns, space.rows.start, self.nodes, targets)
+        pattern = assembly.indptr, assembly.columns, assembly.targets, assembly.space.rows.start
+        _find_entries(*pattern, self.nodes, targets)
         self._add(targets, functions, first, assembly.values)
 
     def add_to_loads(self, loads: Array, functions: Array, first: int) -> None:
@@ -46,8 +46,10 @@ class NodalForm:
 
 
 @kernel
-def _find_entries(indptr: Array, columns: Array, first_row: int, nodes: Array, targets: Array) -> None:
-    """The entry of each pair of a cell's nodes, or -1."""
+def _find_entries(
+    indptr: Array, columns: Array, by_entry: Array, first_row: int, nodes: Array, targets: Array
+) -> None:
+    """The target of the entry of each pair of a cell's nodes, or -1."""
     cells, size = nodes.shape
     for cell in range(cells):
         for i in range(size):
@@ -58,7 +60,7 @@ def _find_entries(indptr: Array, columns: Array, first_row: int, nodes: Array, t
                 column, found = nodes[cell, j], -1
                 for entry in range(start, stop):
                     found = entry if columns[entry] == column else found
-                targets[cell, i, j] = found
+                targets[cell, i, j] = by_entry[found] if found >= 0 else -1
 
 
 @kernel

@@ -79,7 +79,7 @@ class TensorRule:
         for target, column in zip(product.targets, values.T, strict=True):
             loads[:, target] += column
 
-    def assemble(self, products: Sequence[AxisProduct], matrices: int) -> Assembly:
+    def assemble(self, products: Sequence[AxisProduct], matrices: int, *, folded: bool) -> Assembly:
         space, (nx, ny, nz) = self.space, (*self.lattice.shape, 1)[:3]
         first_node = int(space.nodes.min())
         local = np.full(len(space.nodes), -1, dtype=np.int32)
@@ -89,14 +89,15 @@ class TensorRule:
         columns = np.empty(len(nodes) * 3 ** len(self.lattice.axes), dtype=np.int32)
         stencil = np.empty(len(columns), dtype=np.uint8)
         _list_stencils(nodes, nx, ny, nz, first_node, local, indptr, columns, stencil)
-        assembly = Assembly(space, matrices, (indptr, columns[: indptr[-1]]))
+        assembly = Assembly(space, matrices, (indptr, columns[: indptr[-1]]), folded=folded)
 
         tables = [np.dstack([self._line_matrices(part, axis) for part in products]) for axis in range(3)]
         order, runs = _arranged(np.concatenate([product.targets for product in products]), matrices)
         x, y, z = (
             np.ascontiguousarray(np.pad(table, [(0, 0), (0, 0), (0, 1)])[..., order]) for table in tables
         )
-        _fill(nodes, indptr, stencil, x, y, z, runs, np.empty((9, len(order))), assembly.values)
+        across = np.empty((9, len(order)))
+        _fill(nodes, indptr, stencil, x, y, z, runs, across, assembly.targets, assembly.values)
         return assembly
 
 
@@ -140,7 +141,7 @@ def _list_stencils(
 @kernel
 def _fill(
     nodes: Array, indptr: Array, stencil: Array, x: Array, y: Array, z: Array, runs: Array,
-    across: Array, values: Array,
+    across: Array, targets: Array, values: Array,
 ) -> None:  # fmt: skip
     """The tables and `runs` are as `_arranged` says. `across` is room for y times z."""
     last_line, matrices = -1, np.uint64(values.shape[1])
@@ -153,7 +154,10 @@ def _fill(
                 for column in range(x.shape[2]):
                     across[place, column] = y[j, place % 3, column] * z[k, place // 3, column]
         for entry in range(indptr[row], indptr[row + 1]):
-            along, others, target = x[i, stencil[entry] & 3], across[stencil[entry] >> 2], values[entry]
+            if targets[entry] < 0:
+                continue
+            along, others = x[i, stencil[entry] & 3], across[stencil[entry] >> 2]
+            target = values[targets[entry]]
             for first in range(matrices):
                 second = first + matrices
                 target[first] = along[first] * others[first] + along[second] * others[second]

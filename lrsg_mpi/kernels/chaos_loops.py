@@ -13,14 +13,15 @@ _SIDE = CHUNK // 2  # of the squares that `transpose` moves
 
 @kernel
 def chaos_products(
-    indptr: Array, slots: Array, values: Array, u: Array, chunk_rows: int,
+    indptr: Array, slots: Array, values: Array, places: Array, u: Array, chunk_rows: int,
     starts: Array, links: Array, weights: Array, neighbours: Array,
-    stencils: Array, columns: Array, sums: Array, out: Array,
+    stencils: Array, columns: Array, sums: Array, out: Array, kept: int,
 ) -> None:  # fmt: skip
     """Rows of `sum_l K_l U G_l^T`, whose entries' rows of U are `u[slots]`. Each lane holds one row.
 
     If `chunk_rows` is not zero, u is one CHUNK wide, and each chunk has that many rows of it.
     `neighbours`, `stencils`, `columns` and `sums` are work space for CHUNK rows' slots, K_l, U and result.
+    If out has a column past the first `kept`, it takes the norm of all the others.
     """
     rows, terms = len(indptr) - 1, values.shape[1]
     if stencils.shape[1] != CHUNK or columns.shape[1] != CHUNK or sums.shape[1] != CHUNK:
@@ -35,9 +36,10 @@ def chaos_products(
             for lane in range(CHUNK):
                 row = min(first + lane, rows - 1)
                 entry = min(indptr[row] + j, indptr[row + 1] - 1)  # short rows repeat an entry, times zero
-                neighbours[j, lane], sums[0, lane] = entry, 1.0 * (indptr[row] + j == entry)
+                neighbours[j, lane], sums[0, lane] = places[entry], 1.0 * (indptr[row] + j == entry)
+                ahead = min(indptr[min(first + CHUNK, rows)] + j * CHUNK + lane, len(places) - 1)
                 for term in range(0, terms, _LINE):  # the next rows' values
-                    prefetch(values, indptr[min(first + CHUNK, rows)] + j * CHUNK + lane, term)
+                    prefetch(values, places[ahead], term)
             for term in range(0, terms, _SIDE):
                 transpose(values, neighbours[j], term, stencils, term * depth + j, 0, depth)
                 transpose(values, neighbours[j, _SIDE:], term, stencils, term * depth + j, _SIDE, depth)
@@ -45,7 +47,8 @@ def chaos_products(
                 lanes = load_like(zero, stencils, place, 0)
                 store(stencils, place, 0, fma(load_like(zero, sums, 0, 0), lanes, zero))
             for lane in range(CHUNK):
-                neighbours[j, lane] = slots[neighbours[j, lane]]
+                row = min(first + lane, rows - 1)
+                neighbours[j, lane] = slots[min(indptr[row] + j, indptr[row + 1] - 1)]
         for column in range(len(sums)):
             store(sums, column, 0, zero)
         lower = _SIDE * depth
@@ -79,6 +82,14 @@ def chaos_products(
                 transpose(sums, neighbours[0], _SIDE, columns, _SIDE, half, 1)
             for lane in range(min(CHUNK, rows - first)):
                 store(out, first + lane, start, load_like(zero, columns, lane, 0))
+        if kept < out.shape[1]:
+            squares = zero
+            for column in range(kept, len(sums)):
+                lanes = load_like(zero, sums, column, 0)
+                squares = fma(lanes, lanes, squares)
+            store(columns, 0, 0, squares)
+            for lane in range(min(CHUNK, rows - first)):
+                out[first + lane, kept] = np.sqrt(columns[0, lane])
 
 
 @kernel

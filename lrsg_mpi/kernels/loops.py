@@ -47,22 +47,23 @@ def sweep(
 
 
 @kernel
-def sum_rows(indptr: Array, values: Array, total: Array, largest: Array) -> None:
+def sum_rows(indptr: Array, values: Array, places: Array, total: Array, largest: Array) -> None:
     """The sum, and the largest size, of the entries in each row of each K_l."""
     for row in range(len(indptr) - 1):
         for term in range(np.uintp(values.shape[1])):
             total[row, term] = largest[row, term] = 0
         for entry in range(indptr[row], indptr[row + 1]):
+            own = values[places[entry]]
             for term in range(np.uintp(values.shape[1])):
-                total[row, term] += values[entry, term]
-                largest[row, term] = max(largest[row, term], abs(values[entry, term]))
+                total[row, term] += own[term]
+                largest[row, term] = max(largest[row, term], abs(own[term]))
 
 
 @kernel
-def diagonal_risks(values: Array, entries: Array, bounds: Array, out: Array) -> None:
+def diagonal_risks(values: Array, places: Array, bounds: Array, out: Array) -> None:
     """The 1-, 2- and largest norm of `bounds[l] K_l[i, i]` over l > 0, as shares of `K_0[i, i]`."""
-    for row in range(len(entries)):
-        diagonal = values[entries[row]]
+    for row in range(len(places)):
+        diagonal = values[places[row]]
         total = squares = largest = 0.0
         scale = 1 / max(abs(diagonal[0]), 1e-300)
         for term in range(np.uintp(1), np.uintp(len(diagonal))):

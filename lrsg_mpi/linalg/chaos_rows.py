@@ -12,6 +12,7 @@ from lrsg_mpi.kernels.dense_loops import BATCH
 from lrsg_mpi.kernels.stack_loops import TERM_GROUP
 from lrsg_mpi.linalg.blocks import allocate
 from lrsg_mpi.linalg.sparse import Pattern
+from lrsg_mpi.linalg.term_values import TermValues
 from lrsg_mpi.linalg.window import Window
 
 _PIECE_BYTES = 2**20
@@ -32,8 +33,8 @@ class ChaosRows:
     within its chunk of lanes, the four terms and the four columns of the result. Spare ones weigh zero.
     """
 
-    def __init__(self, pattern: Pattern, values: Array, stochastic: Sequence[sp.csr_matrix]) -> None:
-        self._pattern, self._values = pattern, values
+    def __init__(self, pattern: Pattern, values: TermValues, stochastic: Sequence[sp.csr_matrix]) -> None:
+        self._pattern, self._values = pattern, (values.table, values.places)
         self._n_xi = stochastic[0].shape[0]
         parts = [matrix.tocoo() for matrix in stochastic]
         order = np.argsort(np.concatenate([part.col for part in parts]), kind="stable")
@@ -63,22 +64,28 @@ class ChaosRows:
         sizes = (depth * (len(parts) + CHUNK), depth * CHUNK, chunks * CHUNK + 1)
         self._work = np.zeros((depth, CHUNK), np.int64), *(allocate(size, CHUNK) for size in sizes)
 
-    def _products(self, indptr: Array, slots: Array, u: Array, chunk_rows: int, out: Array) -> None:
-        chaos_products(indptr, slots, self._values, u, chunk_rows, *self._tables, *self._work, out)
+    def _products(
+        self, indptr: Array, slots: Array, u: Array, chunk_rows: int, out: Array, kept: int
+    ) -> None:
+        chaos_products(indptr, slots, *self._values, u, chunk_rows, *self._tables, *self._work, out, kept)
 
     def apply(self, u: Array, out: Array, rows: slice) -> None:
         """These `rows` of the operator on a whole block, whose ghost rows are fresh."""
         indptr = self._pattern.indptr[rows.start : rows.stop + 1]
-        self._products(indptr, self._pattern.indices, u, 0, out[rows])
+        self._products(indptr, self._pattern.indices, u, 0, out[rows], self._n_xi)
 
-    def of_factors(self, y: Array, z: Array, dtype: DTypeLike = np.float64) -> Iterator[Array]:
-        """The operator on `y z^T`, in the slices of `row_pieces`. y has its ghost rows; blocks are reused."""
+    def of_factors(self, y: Array, z: Array, dtype: DTypeLike, kept: int) -> Iterator[Array]:
+        """The operator on `y z^T`, in the slices of `row_pieces`. y has its ghost rows; blocks are reused.
+
+        Any columns past the first `kept` give way to one that holds their norm.
+        """
         slices = row_pieces(self._pattern.rows, self._n_xi)
         if not slices:
             return
-        window, out = Window(self._pattern, slices, y, z), allocate(slices[0].stop, self._n_xi, dtype)
+        window = Window(self._pattern, slices, y, z)
+        out = allocate(slices[0].stop, min(kept + 1, self._n_xi), dtype)
         for piece in slices:
             window.move_to(piece)
             indptr, rows = self._pattern.indptr[piece.start : piece.stop + 1], out[: piece.stop - piece.start]
-            self._products(indptr, window.slots, window.block, window.capacity, rows)
+            self._products(indptr, window.slots, window.block, window.capacity, rows, kept)
             yield rows

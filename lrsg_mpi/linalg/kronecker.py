@@ -6,7 +6,7 @@ are, at a cost that grows with n_xi but not with the rank's square. Each product
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
@@ -27,6 +27,7 @@ from lrsg_mpi.linalg.row_sample import RowSample
 from lrsg_mpi.linalg.sparse import Pattern
 from lrsg_mpi.linalg.spatial import SpatialTerms
 from lrsg_mpi.linalg.system import KroneckerSystem
+from lrsg_mpi.progress import pulse
 
 _QR_COST = 4  # of a multiply-add of a QR factorisation, in the unit of `Costs`
 
@@ -44,7 +45,6 @@ class KroneckerOperator:
         self.all_rows = int(self.offsets[-1])
         pattern = Pattern.distribute(system.indptr, system.indices, self.offsets, backend)
         self.halo = pattern.halo
-        self.pulse: Callable[[float], None] = lambda share: None  # hears how far a long pass has come
         self._take(system, SpatialTerms(pattern, system.values))
         self.rhs_norm = self._norm_of_rhs()
 
@@ -104,8 +104,9 @@ class KroneckerOperator:
         columns = np.concatenate([part.indices for part in parts])
         return sp.csr_matrix((data, (rows, columns)), shape=(self.n_xi, self.n_xi))
 
-    def with_ghosts(self, y: Array) -> Array:
-        """y with fresh ghost rows: y itself if every process left room for them, else a copy."""
+    def with_ghosts(self, y: Array, columns: int | None = None) -> Array:
+        """y's first `columns` with fresh ghost rows: y itself if every process left room, else a copy."""
+        y = y if columns in (None, y.shape[1]) else y[:, :columns]
         if self.group.any(len(y) != self.halo.extent or not y.flags.c_contiguous):
             own, y = y[: self.halo.rows], allocate(self.halo.extent, y.shape[1], y.dtype)
             y[: len(own)] = own
@@ -114,31 +115,38 @@ class KroneckerOperator:
 
     def stored(self, solution: LowRank) -> LowRank:
         """A copy of `solution` whose y is in the backend's storage. Columns that y lacks are zero."""
-        y, given = self.halo.create_factor(solution.rank), solution.y[: self.rows, : solution.rank]
+        found, given = self.zero(solution.z), solution.y[: self.rows, : solution.rank]
+        found.y[: self.rows, : given.shape[1]] = given
+        return found
+
+    def zero(self, z: Array) -> LowRank:
+        """The factors of 0 for this z, with y in the backend's storage."""
+        y = self.halo.create_factor(z.shape[1])
         ask_for_huge_pages(y)
-        y[: self.rows, : given.shape[1]] = given
-        return LowRank(y, solution.z)
+        return LowRank(y, z)
 
     def _pulsing(self, parts: Pieces) -> Pieces:
         for piece, rows in parts:
             yield piece, rows
-            self.pulse(piece.stop / self.rows)
+            pulse(piece.stop / self.rows)
 
     def couplings(self, z: Array, test: Array) -> Array:
         """The matrices `C_l = (G_l z)^T test`, for which `A(y z^T) test = sum_l K_l y C_l`."""
         result = np.empty((self.terms, z.shape[1], test.shape[1]), dtype=test.dtype)
         for term, (support, rows) in enumerate(self.stochastic_rows):
             result[term] = (rows @ z).astype(test.dtype, copy=False).T @ test[support]
-            self.pulse((term + 1) / self.terms)
+            pulse((term + 1) / self.terms)
         return result
 
     def coupled(self, y: Array, couplings: Array, dtype: DTypeLike) -> Pieces:
-        """Rows of `sum_l K_l y C_l`, with the dense products in `dtype`."""
+        """Rows of `sum_l K_l y C_l`, with the dense products in `dtype`. y may have spare columns."""
         couplings, (_, rank, width) = couplings.astype(dtype, copy=False), couplings.shape
         saving = self.costs.dense(rank, width, couplings.itemsize) - self.costs.narrow(rank, width)
         is_narrow = 0 < width < rank and y.dtype == np.float64 and saving > 0
-        route = self.spatial.coupled_narrow if is_narrow else self.spatial.coupled
-        return self._pulsing(route(self.with_ghosts(y), couplings))
+        y = self.with_ghosts(y)  # at its whole width, since the processes may take different routes
+        if is_narrow:
+            return self._pulsing(self.spatial.coupled_narrow(y, couplings))
+        return self._pulsing(self.spatial.coupled(np.ascontiguousarray(y[:, :rank]), couplings))
 
     def add_coupled(self, out: Array, y: Array, couplings: Array, accuracy: float = 0.0) -> None:
         """`out += sum_l K_l y C_l`. The dense products take out's precision.
@@ -147,7 +155,7 @@ class KroneckerOperator:
         """
         if self.costs.prefers_patches(y.shape[1], out.shape[1], out.itemsize, accuracy):
             y, couplings = self.with_ghosts(y), couplings.astype(out.dtype, copy=False)
-            for patch, rows in coupled_on_patches(self.spatial, y, couplings, accuracy, self.pulse):
+            for patch, rows in coupled_on_patches(self.spatial, y, couplings, accuracy):
                 out[patch] += rows
             return
         for piece, rows in self.coupled(y, couplings, out.dtype):
@@ -162,7 +170,7 @@ class KroneckerOperator:
         if not costs.prefers_patches(y.shape[1], test.shape[1], test.itemsize, accuracy):
             return self.group.sum(np.ascontiguousarray(self._project_here(test, y)))
         y, weights = self.with_ghosts(y), self._term_weights()
-        found = project_on_patches(self.spatial, test, y, weights, accuracy, self.pulse)
+        found = project_on_patches(self.spatial, test, y, weights, accuracy)
         return self.group.sum(np.ascontiguousarray(found))
 
     def _term_weights(self) -> Array:
@@ -183,11 +191,11 @@ class KroneckerOperator:
         self.halo.exchange(u)
         for piece in row_pieces(self.rows, self.n_xi):
             self.chaos_rows.apply(u, out, piece)
-            self.pulse(piece.stop / self.rows)
+            pulse(piece.stop / self.rows)
 
-    def image(self, x: LowRank, dtype: DTypeLike = np.float64) -> Pieces:
-        """Rows of `A(x)`, in the slices of `row_pieces`: computed in double, and rounded to `dtype`."""
-        rows = self.chaos_rows.of_factors(self.with_ghosts(x.y), x.z, dtype)
+    def image(self, x: LowRank, dtype: DTypeLike = np.float64, kept: int | None = None) -> Pieces:
+        """Rows of `A(x)`, as in `ChaosRows.of_factors`: computed in double, and rounded to `dtype`."""
+        rows = self.chaos_rows.of_factors(self.with_ghosts(x.y), x.z, dtype, kept or self.n_xi)
         return self._pulsing(zip(row_pieces(self.rows, self.n_xi), rows, strict=True))
 
     def image_times(self, x: LowRank, test: Array) -> Pieces:
@@ -202,7 +210,7 @@ class KroneckerOperator:
         if self.costs.on_patches(*sizes, accuracy) >= self.costs.product(*sizes):
             return self.image_times(x, test)
         y, couplings = self.with_ghosts(x.y), self.couplings(x.z, test)
-        return coupled_on_patches(self.spatial, y, couplings, accuracy, self.pulse)
+        return coupled_on_patches(self.spatial, y, couplings, accuracy)
 
     def image_transposed_times(self, x: LowRank, block: Array) -> Array:
         """`A(x)^T @ block` over this process's rows alone. The dense products take the block's precision."""
@@ -228,11 +236,11 @@ class KroneckerOperator:
             # The residual's rows lie in the span of these columns, and an orthonormal basis keeps the norm.
             right = (triangular_factor(right) if width < self.n_xi else right).T
             rhs_z, couplings = right[:loads], np.ascontiguousarray(right[loads:])
-            y = solution.y if solution.y.shape[1] == rank else solution.y[:, :rank]
-            images = self.coupled(y, couplings.reshape(self.terms, rank, width), np.float64)
+            images = self.coupled(solution.y, couplings.reshape(self.terms, rank, width), np.float64)
         else:
             touched = np.flatnonzero(self.rhs.z.any(axis=1))  # most loads touch only the first few modes
-            rhs_z, images = self.rhs.z[: touched.max(initial=-1) + 1].T, self.image(solution)
+            rhs_z = self.rhs.z[: touched.max(initial=0) + 1].T
+            images = self.image(solution, kept=rhs_z.shape[1])
         squares = 0.0
         for piece, rows in images:
             rows[:, : rhs_z.shape[1]] -= self.rhs.y[piece] @ rhs_z

@@ -8,23 +8,11 @@ import numpy as np
 
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.backends.group import Group
-from lrsg_mpi.errors import InputError
+from lrsg_mpi.errors import NotDefinite
 from lrsg_mpi.kernels import loops
 from lrsg_mpi.linalg.blocks import Workspace
 
 Action = Callable[[Array, Array], None]  # reads its first block and writes its second
-_RANDOM_PART_AT_FAULT = (
-    "The Galerkin system is not positive definite: the random part of the coefficient is too large "
-    "for its mean. Lower sigma (or the variables' ranges), the number of terms or the degree; "
-    "or check for a negative reaction, or the signs of your own matrices."
-)
-
-
-class NotDefinite(InputError):
-    """A direction of negative curvature was met."""
-
-    def __init__(self, message: str = _RANDOM_PART_AT_FAULT) -> None:
-        super().__init__(message)
 
 
 @dataclass

@@ -17,7 +17,9 @@ from lrsg_mpi.linalg.direct import factorise
 from lrsg_mpi.linalg.kronecker import KroneckerOperator
 from lrsg_mpi.linalg.krylov import Action
 from lrsg_mpi.linalg.sparse import SparseRows
+from lrsg_mpi.linalg.term_values import TermValues
 from lrsg_mpi.linalg.vcycle import VCycle
+from lrsg_mpi.progress import pulse
 
 _PANEL_BYTES = 2**22
 _SKEW = 1e-11  # a matrix whose skew part is a smaller share of it is symmetric but for rounding
@@ -39,7 +41,7 @@ class MeanProblem:
     def __init__(self, operator: KroneckerOperator, weights: Array | None = None) -> None:
         self.operator = operator
         self.weights = _mean_weights(operator) if weights is None else weights
-        data = operator.system.combination(self.weights)
+        data = operator.system.values.combination(self.weights)
         self.scale = operator.group.max(np.abs(data).max(initial=0))
         if not 0 < self.scale < np.inf:
             raise InputError("The mean matrix is zero or not finite. Check the coefficients and their units.")
@@ -47,7 +49,7 @@ class MeanProblem:
         self.matrix = SparseRows(operator.pattern, data)
         # Dividing a lognormal field out of the equation leaves skew terms, but a symmetric mean.
         self.symmetric = operator.system.symmetric or (operator.system.elliptic and self._is_symmetric())
-        self._resemblance: tuple[Array, Array] | None = None  # the K_l, and each one's share of the mean
+        self._resemblance: tuple[TermValues, Array] | None = None  # the K_l, and each one's share of the mean
         self.dtype: DTypeLike = np.float32
         self.fallback = ""  # what replaced the default preconditioner
         self.is_tried = False  # whether a solve has shown that the preconditioner works, or replaced it
@@ -74,7 +76,7 @@ class MeanProblem:
         if self.operator.system.symmetric or not self.symmetric:
             return False
         self.symmetric = False
-        vars(self).pop("levels", None)
+        self.forget_levels()
         self._cycles.clear()
         return True
 
@@ -99,6 +101,10 @@ class MeanProblem:
         return levels + backend.levels(
             matrix, self.symmetric, anisotropic=self._anisotropic, near_null=near_null
         )
+
+    def forget_levels(self) -> None:
+        """The cycles have their own copies. One in another precision would have to coarsen anew."""
+        vars(self).pop("levels", None)
 
     @cached_property
     def _column_solver(self) -> Callable[[Array], Array] | None:
@@ -127,7 +133,7 @@ class MeanProblem:
             return False
         if self.symmetric and not self._anisotropic:
             self._anisotropic, self.fallback = True, "AMG along the strong connections, with ILU smoothing"
-            vars(self).pop("levels", None)
+            self.forget_levels()
         elif found := self.operator.backend.last_resort(self._global_rows(), self.symmetric):
             self.fallback, self._column_solver = found
         else:
@@ -161,7 +167,7 @@ class MeanProblem:
                 b[:rows, start : start + count], 1 / size, out=given[:rows, :count], casting="same_kind"
             )
             cycle(given, found)
-            self.operator.pulse((start + count) / b.shape[1])
+            pulse((start + count) / b.shape[1])
             np.multiply(
                 found[:rows, :count], size / self.scale, out=x[:rows, start : start + count], dtype=x.dtype
             )
@@ -174,7 +180,8 @@ class MeanProblem:
         """
         data, values = self.matrix.data, self.operator.system.values
         if self._resemblance is None or self._resemblance[0] is not values:
-            products = self.operator.group.sum(np.append(data @ values, data @ data))
+            by_place = np.bincount(values.places, data, len(values.table))
+            products = self.operator.group.sum(np.append(by_place @ values.table, data @ data))
             self._resemblance = values, products[:-1] / (products[-1] * self.scale)
         return self.operator.stochastic_sum(self._resemblance[1])
 

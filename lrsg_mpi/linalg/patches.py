@@ -15,6 +15,7 @@ from lrsg_mpi.kernels.lanes import LANES
 from lrsg_mpi.kernels.stack_loops import sketch_products
 from lrsg_mpi.linalg.blocks import allocate, write_product
 from lrsg_mpi.linalg.spatial import PATCH_ROWS, SpatialTerms
+from lrsg_mpi.progress import pulse
 
 _SKETCH = 4  # random combinations of y's columns: as many as a stencil sees of a smooth function in 3D
 _BUCKETS = 127  # rows of a patch's sketch; odd, so that each takes all of the combinations
@@ -23,11 +24,12 @@ _BATCH = 96  # patches' terms that are mixed at once, so that it is an efficient
 _SINGLE_ACCURACY = 2e-6  # ten times the rounding of a single-precision GEMM
 _SINGLE_RANGE = 1e7  # products of three such sizes leave room for a stencil's cancellation
 
-Pulse = Callable[[float], None]
+Skeleton = tuple[Array, Array, Array | None]
+Batch = list[tuple[Array, Array, slice]]  # each patch's rows and terms, and its place in the mixtures
 
 
 def coupled_on_patches(
-    spatial: SpatialTerms, y: Array, couplings: Array, accuracy: float, pulse: Pulse
+    spatial: SpatialTerms, y: Array, couplings: Array, accuracy: float
 ) -> Iterator[tuple[Array, Array]]:
     """Each patch's rows, and `sum_l K_l y C_l` in them, to this share of the size of its terms."""
     terms, rank, width = couplings.shape
@@ -36,32 +38,28 @@ def coupled_on_patches(
     of_terms = (sizes / np.where(of_columns > 0, of_columns, 1)).max(axis=1)
     dtype = _precision(spatial, accuracy, y, couplings)
     x, flat = _combinations(y, of_columns), couplings.reshape(terms, rank * width).astype(dtype, copy=False)
-    for rows, mixture, products in _skeletons(spatial, y, x, of_terms, accuracy, dtype, pulse):
-        mixed = flat if mixture is None else mixture.astype(flat.dtype) @ flat
-        yield rows, products @ mixed.reshape(-1, width)
+    stack, room = _stacker(spatial, y, dtype), np.empty((_BATCH + _MOST_FITTED, rank * width), dtype)
+    for batch, mixtures in _batches(_skeletons(spatial, x, of_terms, accuracy), dtype):
+        mixed = flat if mixtures is None else np.matmul(mixtures, flat, out=room[: len(mixtures)])
+        for rows, chosen, place in batch:
+            yield rows, stack(rows, chosen) @ mixed[place].reshape(-1, width)
 
 
 def project_on_patches(
-    spatial: SpatialTerms, test: Array, y: Array, weights: Array, accuracy: float, pulse: Pulse
+    spatial: SpatialTerms, test: Array, y: Array, weights: Array, accuracy: float
 ) -> Array:
     """The matrices `test^T K_l y` over the local rows. `weights` say how much each term matters."""
     lengths = np.sqrt(np.einsum("ij,ij->j", y, y, dtype=np.float64))
     x = _combinations(y, 1 / np.where(lengths > 0, lengths, 1))
     size, dtype = y.shape[1] * test.shape[1], _precision(spatial, accuracy, y, test)
     total, waiting = np.zeros((spatial.terms, size)), np.empty((_BATCH + _MOST_FITTED, size), dtype)
-    mixtures, count = np.zeros((len(waiting), spatial.terms), dtype), 0
-    for rows, mixture, products in _skeletons(spatial, y, x, weights, accuracy, dtype, pulse):
-        tested = test[rows].astype(dtype, copy=False)
-        if mixture is None:
-            total += (products.T @ tested).reshape(spatial.terms, size)
-            continue
-        batch = slice(count, count + len(mixture))
-        np.matmul(products.T, tested, out=waiting[batch].reshape(-1, test.shape[1]))
-        mixtures[batch], count = mixture, batch.stop
-        if count >= _BATCH:
-            total += mixtures[:count].T @ waiting[:count]
-            count = 0
-    total += mixtures[:count].T @ waiting[:count]
+    stack = _stacker(spatial, y, dtype)
+    for batch, mixtures in _batches(_skeletons(spatial, x, weights, accuracy), dtype):
+        found = np.empty(total.shape, dtype) if mixtures is None else waiting[: len(mixtures)]
+        for rows, chosen, place in batch:
+            tested = test[rows].astype(dtype, copy=False)
+            np.matmul(stack(rows, chosen).T, tested, out=found[place].reshape(-1, test.shape[1]))
+        total += found if mixtures is None else mixtures.T @ found
     return total.reshape(spatial.terms, y.shape[1], test.shape[1]).transpose(0, 2, 1)
 
 
@@ -78,27 +76,48 @@ def _combinations(y: Array, weights: Array) -> Array:
     return x
 
 
-def _skeletons(
-    spatial: SpatialTerms, y: Array, x: Array, weights: Array, accuracy: float, dtype: DTypeLike, pulse: Pulse
-) -> Iterator[tuple[Array, Array | None, Array]]:
-    """For each patch: its rows, a mixture, and `[K_k y]` for a few k, so that `K_l y ~ mixture[k, l] K_k y`.
+def _stacker(spatial: SpatialTerms, y: Array, dtype: DTypeLike) -> Callable[[Array, Array], Array]:
+    """From rows and terms to `[K_k y]`, in a block that each call overwrites."""
+    buffer = allocate(1, PATCH_ROWS * spatial.terms * y.shape[1] + LANES, dtype)
+    return lambda rows, terms: spatial.stack(rows, terms.astype(np.uint32), y, buffer)
+
+
+def _batches(skeletons: Iterator[Skeleton], dtype: DTypeLike) -> Iterator[tuple[Batch, Array | None]]:
+    """Patches with their mixtures stacked, or a single patch that has none."""
+    batch: Batch = []
+    mixtures, count = [], 0
+    for rows, terms, mixture in skeletons:
+        if mixture is None:
+            yield [(rows, terms, slice(None))], None
+            continue
+        batch.append((rows, terms, slice(count, count + len(terms))))
+        mixtures.append(mixture)
+        count += len(terms)
+        if count >= _BATCH:
+            yield batch, np.vstack(mixtures).astype(dtype)
+            batch, mixtures, count = [], [], 0
+    if batch:
+        yield batch, np.vstack(mixtures).astype(dtype)
+
+
+def _skeletons(spatial: SpatialTerms, x: Array, weights: Array, accuracy: float) -> Iterator[Skeleton]:
+    """For each patch: its rows, a few terms k, and a mixture, so that `K_l y ~ mixture[k, l] K_k y`.
 
     A typical row of `[weights[l] K_l x]` is then right to `accuracy`, and term 0 is among the few.
-    Where no few terms will do, the products are those of all, and there is no mixture.
+    Where no few terms will do, they are all there, and there is no mixture.
     """
-    pattern, count, width = spatial.pattern, spatial.terms, spatial.terms + -spatial.terms % LANES
+    count, width = spatial.terms, spatial.terms + -spatial.terms % LANES
     signs = np.random.default_rng(1).choice([-1.0, 1.0], (PATCH_ROWS, _SKETCH))
     work, sketch = allocate(_SKETCH, width), allocate(_BUCKETS, width)
     scales, divisors = np.pad(weights[None], ((0, 0), (0, width - count))), np.where(weights > 0, weights, 1)
-    buffer = allocate(1, PATCH_ROWS * count * y.shape[1] + LANES, dtype)
     for number, rows in enumerate(spatial.patches):
         sketch.fill(0)
-        sketch_products(pattern.indptr, pattern.indices, spatial.values, rows, x, scales, signs, work, sketch)
+        sketch_products(*spatial.arrays, rows, x, scales, signs, work, sketch)
         terms, mixture = _interpolate(sketch[:, :count], accuracy**2 * len(rows))
         if mixture is not None:
             mixture *= divisors[terms, None] / divisors
             mixture[:, terms] = np.eye(len(terms))
-        yield rows, mixture, spatial.stack(rows, terms.astype(np.uint32), y, buffer)
+        yield rows, terms, mixture
         pulse((number + 1) / len(spatial.patches))
 
 

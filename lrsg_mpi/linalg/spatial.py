@@ -13,6 +13,7 @@ from lrsg_mpi.kernels.stack_loops import grow_patches, stack_products, sum_produ
 from lrsg_mpi.linalg.blocks import allocate, pieces
 from lrsg_mpi.linalg.row_sample import RowSample
 from lrsg_mpi.linalg.sparse import Pattern
+from lrsg_mpi.linalg.term_values import TermValues
 from lrsg_mpi.linalg.window import Window
 
 PATCH_ROWS = 512  # smaller patches need fewer terms, but each pays for combining the terms' small matrices
@@ -21,11 +22,16 @@ _ROUNDING = 1e-13  # a row's sum below this share of its largest entry is zero
 
 
 class SpatialTerms:
-    """One process's rows of all K_l: column l of `values` holds K_l on the `pattern`."""
+    """One process's rows of all K_l: their `values` on one `pattern`."""
 
-    def __init__(self, pattern: Pattern, values: Array) -> None:
+    def __init__(self, pattern: Pattern, values: TermValues) -> None:
         self.pattern, self.values = pattern, values
-        self.terms = values.shape[1]
+        self.terms = values.terms
+
+    @property
+    def arrays(self) -> tuple[Array, Array, Array, Array]:
+        """`indptr`, `indices`, `values` and `places`, as the kernels take them."""
+        return self.pattern.indptr, self.pattern.indices, self.values.table, self.values.places
 
     def sampled(self, sample: RowSample) -> "SpatialTerms":
         """The sample's rows, scaled. They act on the same blocks as all rows do."""
@@ -33,13 +39,15 @@ class SpatialTerms:
         starts, ends = (pattern.indptr[sample.rows + shift].astype(np.int64) for shift in (0, 1))
         indptr = np.append(0, np.cumsum(ends - starts))
         entries = np.arange(indptr[-1]) + np.repeat(starts - indptr[:-1], ends - starts)
-        values = self.values[entries]
+        values = self.values.at(entries)
         values *= np.repeat(sample.scales, ends - starts)[:, None]
-        return SpatialTerms(Pattern(indptr.astype(np.uint32), pattern.indices[entries], pattern.halo), values)
+        return SpatialTerms(
+            Pattern(indptr.astype(np.uint32), pattern.indices[entries], pattern.halo), TermValues.of(values)
+        )
 
     def stack(self, rows: Array, terms: Array, y: Array, buffer: Array) -> Array:
         """These rows of `[K_l y for l in terms]`, in the one row of `buffer`, which has LANES to spare."""
-        stack_products(self.pattern.indptr, self.pattern.indices, self.values, rows, terms, y, buffer)
+        stack_products(*self.arrays, rows, terms, y, buffer)
         return buffer[0, : len(rows) * len(terms) * y.shape[1]].reshape(len(rows), len(terms) * y.shape[1])
 
     def stacked(self, y: Array, dtype: DTypeLike, terms: Array) -> Iterator[tuple[slice, Array]]:
@@ -80,7 +88,7 @@ class SpatialTerms:
             window.move_to(piece)
             indptr, out = pattern.indptr[piece.start : piece.stop + 1], buffer[: piece.stop - piece.start]
             out.fill(0)
-            sum_products(indptr, window.slots, self.values, window.block, window.capacity, out)
+            sum_products(indptr, window.slots, *self.arrays[2:], window.block, window.capacity, out)
             yield piece, out[:, :width].astype(couplings.dtype)
 
     @cached_property
@@ -97,12 +105,12 @@ class SpatialTerms:
     @cached_property
     def sizes(self) -> Array:
         """About the largest entry of each K_l, from a sample. It is zero for one that the sample misses."""
-        return np.abs(self.values[::101]).max(axis=0, initial=0)
+        return np.abs(self.values.table[::101]).max(axis=0, initial=0)
 
     @cached_property
     def filled_share(self) -> float:
         """About the share of the values that are not zero. It is small for inclusions."""
-        some = self.values[::101]
+        some = self.values.table[::101]
         return np.count_nonzero(some) / some.size if some.size else 1.0
 
     @cached_property
@@ -110,7 +118,7 @@ class SpatialTerms:
         """Which terms are not zero in each row; None unless that saves work."""
         if self.filled_share >= _MOSTLY_FILLED:
             return None
-        return np.logical_or.reduceat(self.values != 0, self.pattern.indptr[:-1])
+        return np.logical_or.reduceat((self.values.table != 0)[self.values.places], self.pattern.indptr[:-1])
 
     @cached_property
     def row_sums(self) -> tuple[Array, Array]:
@@ -118,7 +126,7 @@ class SpatialTerms:
         indptr, found, sums = self.pattern.indptr, [np.empty(0, dtype=np.intp)], [np.empty((0, self.terms))]
         for piece in pieces(self.pattern.rows, 16 * self.terms):
             total, largest = np.empty((2, piece.stop - piece.start, self.terms))
-            loops.sum_rows(indptr[piece.start : piece.stop + 1], self.values, total, largest)
+            loops.sum_rows(indptr[piece.start : piece.stop + 1], *self.arrays[2:], total, largest)
             rows = np.flatnonzero(np.abs(total).max(axis=1) > _ROUNDING * largest.max(axis=1))
             found.append(piece.start + rows)
             sums.append(total[rows])

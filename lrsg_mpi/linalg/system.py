@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
 import scipy.sparse as sp
 
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.backends.backend import Coarsening, NearNull
+from lrsg_mpi.linalg.term_values import TermValues
 
 
 @dataclass
@@ -21,7 +21,7 @@ class KroneckerSystem:
 
     indptr: Array
     indices: Array  # global column numbers, ascending in each row
-    values: Array  # (entries, terms), C order: column l holds K_l
+    values: TermValues
     stochastic: Sequence[sp.csr_matrix]  # the G_l, the same on every process
     rhs_y: Array  # (local rows, q)
     rhs_z: Array  # (n_xi, q), the same on every process
@@ -38,12 +38,7 @@ class KroneckerSystem:
     def n_xi(self) -> int:
         return len(self.rhs_z)
 
-    def combination(self, weights: Array) -> Array:
-        """The entries of `sum_l weights[l] K_l`."""
-        used = np.flatnonzero(weights)
-        return self.values[:, used[0]] * weights[used[0]] if len(used) == 1 else self.values @ weights
-
     def matrix(self, weights: Array, columns: int) -> sp.csr_matrix:
         """The local rows of `sum_l weights[l] K_l`."""
-        data = self.combination(weights)
+        data = self.values.combination(weights)
         return sp.csr_matrix((data, self.indices, self.indptr), shape=(self.rows, columns))

@@ -10,6 +10,7 @@ from lrsg_mpi.adaptivity.workbench import Workbench
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.linalg.kronecker import KroneckerOperator
 from lrsg_mpi.linalg.mean import MeanProblem
+from lrsg_mpi.linalg.term_values import TermValues
 
 # Each gains two digits. An adjoint may be tiny just where the residual is largest, as in a distant layer.
 _CORRECTIONS = 4
@@ -31,14 +32,14 @@ def adjoint_solutions(bench: Workbench, weights: Array) -> Array:
 def _transposed_mean(operator: KroneckerOperator) -> KroneckerOperator:
     """The pattern is symmetric, so only the values move."""
     system, group = operator.system, operator.group
-    entries = np.ascontiguousarray(system.values[:, 0]), system.indices, system.indptr
+    entries = system.values.term(0), system.indices, system.indptr
     columns = sp.csr_matrix(entries, shape=(system.rows, operator.all_rows)).tocsc()
     cuts = columns.indptr[operator.offsets[1:-1]]
     homes = np.repeat(np.arange(operator.all_rows), np.diff(columns.indptr))
     rows, values = (np.concatenate(group.exchange(np.split(part, cuts))) for part in (homes, columns.data))
     transposed = replace(
         system,
-        values=values[np.argsort(rows, kind="stable"), None],
+        values=TermValues.of(values[np.argsort(rows, kind="stable"), None]),
         stochastic=[sp.identity(1, format="csr")],
         rhs_y=np.zeros((system.rows, 1)),
         rhs_z=np.ones((1, 1)),

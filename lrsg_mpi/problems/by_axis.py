@@ -69,7 +69,8 @@ class ByAxis:
             ]
         except _Inseparable:
             return False
-        matrices.assembly, matrices.in_cells = self.tensor.assemble(products, len(matrices.factors)), drift
+        matrices.assembly = self.tensor.assemble(products, len(matrices.factors), folded=matrices.is_folded)
+        matrices.in_cells = drift
         return True
 
     def fill_vectors(self, vectors: Vectors) -> None:

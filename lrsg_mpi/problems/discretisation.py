@@ -11,6 +11,7 @@ from lrsg_mpi.backends.backend import Coarsening, NearNull
 from lrsg_mpi.errors import InputError
 from lrsg_mpi.linalg.lowrank import LowRank
 from lrsg_mpi.linalg.system import KroneckerSystem
+from lrsg_mpi.linalg.term_values import TermValues
 from lrsg_mpi.stochastic.chaos import Chaos, Variable
 from lrsg_mpi.stochastic.factors import ONE, Factor
 
@@ -92,7 +93,7 @@ class Discretisation:
 
     indptr: Array  # with `indices` and `values`, the K_l as in a KroneckerSystem
     indices: Array
-    values: Array
+    values: TermValues
     factors: Sequence[Factor]
     loads: Separated
     variables: tuple[Variable, ...]
@@ -114,6 +115,7 @@ class Discretisation:
     given: GivenBasis | None = None  # stands in for the variables and for the factors of terms and loads
     near_null: NearNull | None = None  # for AMG, such as rigid-body modes; None where it is the constant
     coarsening: Coarsening | None = None  # for AMG, from second-order cells to first order
+    points: Array | None = None  # of the rows, where they are the nodes of a scalar problem
 
     @property
     def rows(self) -> int:

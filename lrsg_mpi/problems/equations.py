@@ -9,6 +9,7 @@ from lrsg_mpi.arrays import Array
 from lrsg_mpi.errors import InputError
 from lrsg_mpi.fem.elements import ELEMENTS
 from lrsg_mpi.fem.locate import format_point
+from lrsg_mpi.linalg.term_values import TermValues
 from lrsg_mpi.problems.by_axis import ByAxis
 from lrsg_mpi.problems.columns import summed
 from lrsg_mpi.problems.discretisation import Discretisation, Separated
@@ -45,6 +46,7 @@ def assemble(setting: Setting, equations: Equations) -> Discretisation:
     group, space, laws = setting.group, setting.space, equations.laws
     own = [term for term in equations.terms if not term.output]
     matrices = Matrices(space, [term for term in own if term.form.is_bilinear], laws)
+    matrices.is_folded = not any(term.form in (Form.WIND, Form.DRIFT) for term in own)
     loads = Vectors(space, [term for term in own if term.form.is_load], laws)
     weights = {
         output.name: Vectors(space, [term for term in equations.terms if term.output == output.name], laws)
@@ -75,7 +77,7 @@ def assemble(setting: Setting, equations: Equations) -> Discretisation:
     return Discretisation(
         matrices.assembly.indptr,
         matrices.assembly.indices,
-        matrices.assembly.values,
+        TermValues(matrices.assembly.values, matrices.assembly.places),
         matrices.factors,
         summed(group, laws, len(rows), [*parts, *lifted]),
         equations.variables,
@@ -95,6 +97,7 @@ def assemble(setting: Setting, equations: Equations) -> Discretisation:
         ],
         warnings=[*setting.warnings, *findings.warnings(), *doubts],
         coarsening=setting.coarsening,
+        points=space.points[space.rows.start : space.rows.stop],
     )
 
 

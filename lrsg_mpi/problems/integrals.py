@@ -218,11 +218,13 @@ def _patch_weights(term: FormTerm, patch: Patch) -> Array:
 
 
 class Matrices(_Sum):
-    """`sum_l factors[l] K_l` for bilinear terms."""
+    """`sum_l factors[l] K_l` for bilinear terms. Set `is_folded` before they are filled, if at all."""
+
+    is_folded = False
 
     @cached_property
     def assembly(self) -> Assembly:
-        return Assembly(self.space, len(self.factors))
+        return Assembly(self.space, len(self.factors), folded=self.is_folded)
 
     def add_cells(self, sample: Sample) -> None:
         alike: dict[object, list[FormTerm]] = {}

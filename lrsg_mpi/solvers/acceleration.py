@@ -5,9 +5,9 @@ from collections import deque
 import numpy as np
 
 from lrsg_mpi.arrays import Array
+from lrsg_mpi.errors import NotDefinite
 from lrsg_mpi.kernels import loops
 from lrsg_mpi.linalg.blocks import allocate, write_product
-from lrsg_mpi.linalg.krylov import NotDefinite
 from lrsg_mpi.linalg.lowrank import LowRank
 from lrsg_mpi.solvers.projected import ProjectedProblem
 

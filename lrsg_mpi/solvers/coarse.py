@@ -40,7 +40,6 @@ def coarse_basis(system: KroneckerSystem, tol: float, task: Task, may_give_up: b
     If `may_give_up`, there are none where the rank is so high that the method `full` is faster.
     """
     operator = KroneckerOperator(system, SerialBackend())
-    operator.pulse = task.monitor.pulse
     if not operator.rhs_norm:
         return _first_direction(system)
     mean, tol = DirectMeanProblem(operator), max(tol, _SMALLEST_TOL)

@@ -5,11 +5,13 @@ import math
 import numpy as np
 
 from lrsg_mpi.arrays import Array
+from lrsg_mpi.errors import NotDefinite
 from lrsg_mpi.kernels import loops
 from lrsg_mpi.kernels.lanes import LANES
 from lrsg_mpi.linalg.blocks import Workspace, allocate, pieces, write_product
-from lrsg_mpi.linalg.krylov import Krylov, NotDefinite
+from lrsg_mpi.linalg.krylov import Krylov
 from lrsg_mpi.linalg.mean import MeanProblem
+from lrsg_mpi.progress import pulse
 
 _MOST_CYCLES = 30  # for one panel; a preconditioner that needs more has failed
 _INNER_RESTART = 6  # of GMRES: each step more takes two panels of memory
@@ -68,7 +70,7 @@ class Corrector:
             if not self._solve(block, columns, target, self._should_check and not start):
                 self._prepare()
                 return self.correct(residual, gram, error)
-            operator.pulse(columns.stop / count)
+            pulse(columns.stop / count)
         self._should_check, mean.is_tried = False, True
         return block, directions
 

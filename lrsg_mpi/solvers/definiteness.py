@@ -3,14 +3,16 @@
 Every test here exhibits some `v = y (x) z` with `v^T A v < 0`, so none refuses a definite system.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 import scipy.sparse as sp
 
 from lrsg_mpi.arrays import Array
+from lrsg_mpi.errors import InputError, NotDefinite
 from lrsg_mpi.kernels import loops
 from lrsg_mpi.linalg.blocks import pieces
 from lrsg_mpi.linalg.kronecker import KroneckerOperator
-from lrsg_mpi.linalg.krylov import NotDefinite
 from lrsg_mpi.linalg.mean import MeanProblem
 from lrsg_mpi.solvers.deterministic import solve_with_mean
 
@@ -34,6 +36,14 @@ def _lowest_mode(matrix: sp.csr_matrix) -> Array:
         return start / np.linalg.norm(start)
 
 
+def diagonal_risks(operator: KroneckerOperator, stochastic: Sequence[sp.csr_matrix]) -> Array:
+    """(3, rows): the 1-, 2- and largest norm of the shares by which the terms may change a diagonal entry."""
+    bounds, risks = np.array([_row_sums(matrix).max() for matrix in stochastic]), np.empty((3, operator.rows))
+    values = operator.system.values
+    loops.diagonal_risks(values.table, values.places[operator.pattern.diagonal_entries()], bounds, risks)
+    return risks
+
+
 def check_diagonal(operator: KroneckerOperator) -> Array | None:
     """Raise NotDefinite if the block `sum_l K_l[i, i] G_l` of one of the likeliest nodes is indefinite.
 
@@ -43,15 +53,15 @@ def check_diagonal(operator: KroneckerOperator) -> Array | None:
     if not (system.elliptic or system.symmetric):
         return None
     entries = operator.pattern.diagonal_entries()
-    bounds = np.array([_row_sums(matrix).max() for matrix in system.stochastic])
     least = (2 * system.stochastic[0].diagonal() - _row_sums(system.stochastic[0])).min()
-    risks = np.empty((3, operator.rows))
-    loops.diagonal_risks(system.values, entries, bounds, risks)
+    risks = diagonal_risks(operator, system.stochastic)
     if not group.any((risks[0] >= least * (1 - _NEARLY_SINGULAR)).any()):
         return None  # Gershgorin's discs stay positive
     candidates = []
     for risk in risks:
-        mine = [float(risk.max()), system.values[entries[risk.argmax()]].tolist()] if len(risk) else [-1, []]
+        mine = (
+            [float(risk.max()), system.values.at(entries[risk.argmax()]).tolist()] if len(risk) else [-1, []]
+        )
         candidates.append(max(group.allgather(mine))[1])
 
     def examine() -> list[Array]:
@@ -62,7 +72,7 @@ def check_diagonal(operator: KroneckerOperator) -> Array | None:
     (weights,) = group.decide(examine)
     lowest = np.full(weights.shape[1], np.inf)
     for piece in pieces(operator.rows, 8 * operator.terms):
-        diagonals = system.values[entries[piece]]
+        diagonals = system.values.at(entries[piece])
         relative = diagonals @ weights / np.maximum(np.abs(diagonals[:, :1]), 1e-300)
         lowest = np.minimum(lowest, relative.min(axis=0))
     lowest = np.array([-group.max(-value) for value in lowest]) / np.maximum(np.abs(weights[0]), 1e-300)
@@ -80,13 +90,13 @@ def refuse_an_indefinite_mean(mean: MeanProblem) -> None:
     """For a system that is not definite: say so if the fault is the mean's, and not the random part's."""
     operator = mean.operator
     expectations = np.array([matrix[0, 0] for matrix in operator.system.stochastic])
-    diagonal = operator.system.combination(expectations)[operator.pattern.diagonal_entries()]
+    diagonal = operator.system.values.combination(expectations)[operator.pattern.diagonal_entries()]
     try:
         if operator.group.any((diagonal <= 0).any()):
             raise NotDefinite
         check_suspect(mean, expectations)
     except NotDefinite:
-        raise NotDefinite(_MEAN_AT_FAULT) from None
+        raise InputError(_MEAN_AT_FAULT) from None
 
 
 def check_suspect(mean: MeanProblem, weights: Array) -> None:

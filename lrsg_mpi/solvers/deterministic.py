@@ -14,7 +14,7 @@ from lrsg_mpi.linalg.sparse import SparseRows
 def solve_with_mean(mean: MeanProblem, weights: Array, rhs: Array, tol: float) -> tuple[Array, float]:
     """Solve `(sum_l weights[l] K_l) u = rhs` with the mean's AMG; return u and its relative residual."""
     operator = mean.operator
-    matrix = SparseRows(operator.pattern, operator.system.combination(weights))
+    matrix = SparseRows(operator.pattern, operator.system.values.combination(weights))
     work = Workspace(operator.halo.extent, np.float64)
     symmetric = operator.system.symmetric
     solver = Krylov(matrix.multiply, mean.precondition, symmetric, operator.group, operator.rows, work, 30)

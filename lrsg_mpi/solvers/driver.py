@@ -7,10 +7,8 @@ from importlib import import_module
 import numpy as np
 
 from lrsg_mpi.arrays import Array
-from lrsg_mpi.errors import InputError
+from lrsg_mpi.errors import InputError, NotDefinite
 from lrsg_mpi.linalg.bases import with_orthonormal_z
-from lrsg_mpi.linalg.blocks import allocate
-from lrsg_mpi.linalg.krylov import NotDefinite
 from lrsg_mpi.linalg.lowrank import LowRank
 from lrsg_mpi.linalg.system import KroneckerSystem
 from lrsg_mpi.linalg.vcycle import VCycle
@@ -31,26 +29,30 @@ def run(task: Task, start: LowRank | None, coarse_system: CoarseSystem) -> Outco
     """Solve, from `start` if there is one: a checkpoint, or a solution in a smaller basis. Collective."""
     try:
         return _run(task, start, coarse_system)
-    except InputError as error:
-        if str(error) == str(NotDefinite()):  # an error of rank 0 reaches the others as its text alone
-            refuse_an_indefinite_mean(task.mean)
+    except NotDefinite:
+        refuse_an_indefinite_mean(task.mean)
         raise
+
+
+def prepare(task: Task) -> None:
+    """Check the system's sizes and definiteness, and build its preconditioner. Collective."""
+    _check_limits(task)
+    with task.monitor.phase("preconditioner"):
+        suspect = check_diagonal(task.operator)
+        if task.operator.rhs_norm:
+            task.mean.cycle()
+            if suspect is not None:
+                check_suspect(task.mean, suspect)
 
 
 def _run(task: Task, start: LowRank | None, coarse_system: CoarseSystem) -> Outcome:
     operator = task.operator
-    _check_limits(task)
+    prepare(task)
+    if not operator.rhs_norm:
+        zero = LowRank(np.zeros((operator.rows, 1)), np.eye(operator.n_xi, 1))
+        task.step(zero, 0.0, 0)
+        return Outcome(zero, 1, 0.0, Status.CONVERGED, "The right-hand side is zero, and so is the solution.")
     with task.monitor.phase("preconditioner"):
-        suspect = check_diagonal(operator)
-        if not operator.rhs_norm:
-            zero = LowRank(np.zeros((operator.rows, 1)), np.eye(operator.n_xi, 1))
-            task.step(zero, 0.0, 0)
-            return Outcome(
-                zero, 1, 0.0, Status.CONVERGED, "The right-hand side is zero, and so is the solution."
-            )
-        task.mean.cycle()
-        if suspect is not None:
-            check_suspect(task.mean, suspect)
         if task.method.published:  # the others try it themselves
             try_preconditioner(task.mean)
         share = share_without_offset(operator) if task.reserved_columns else 1.0
@@ -59,9 +61,10 @@ def _run(task: Task, start: LowRank | None, coarse_system: CoarseSystem) -> Outc
     if task.tol >= floor and aim == task.tol:
         return _run_method(task, start, coarse_system)
     if task.tol >= floor:
-        task.notes.append(
-            f"The right-hand side is mostly a constant offset, so the solve aimed at {aim:.1e}."
-        )
+        if task.is_tol_asked:
+            task.notes.append(
+                f"The right-hand side is mostly a constant offset, so the solve aimed at {aim:.1e}."
+            )
         outcome = _run_method(replace(task, options=replace(task.options, tol=aim)), start, coarse_system)
         if outcome.residual > task.tol:
             return outcome
@@ -112,7 +115,7 @@ def _run_method(task: Task, start: LowRank | None, coarse_system: CoarseSystem) 
         start = LowRank(old.y[: operator.rows] @ (old.z.T @ z), z)
     else:
         z = _coarse_stage(task, coarse_system) if method.has_coarse_stage else np.empty((operator.n_xi, 0))
-        start = LowRank(allocate(operator.rows, z.shape[1]), z)
+        start = operator.zero(z)
         task.step(start, 1.0, 0)
     with task.monitor.phase("solve"):
         return solve(task, start)

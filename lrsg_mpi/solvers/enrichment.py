@@ -26,6 +26,12 @@ def likely_lacking(problem: ProjectedProblem, allowed: float) -> int:
     return max(round(problem.rank * growth), problem.operator.terms - problem.rank, 2 * _FEWEST)
 
 
+def samples_all_rows(problem: ProjectedProblem, columns: int) -> bool:
+    """Whether the rows that show this many columns, with their neighbours, are the whole grid. Collective."""
+    operator = problem.operator
+    return _ROWS_PER_COLUMN * columns * operator.group.max(operator.costs.stencil) > operator.all_rows
+
+
 def lacking_directions(problem: ProjectedProblem, most: int, allowed: float) -> Array:
     """The fewest orthonormal columns outside Z, up to `most`, that leave only `allowed` of the residual."""
     group, z = problem.operator.group, problem.solution.z
@@ -45,7 +51,7 @@ def lacking_directions(problem: ProjectedProblem, most: int, allowed: float) -> 
         squares, vectors = np.linalg.eigh(lacking.T @ lacking)
         needed = np.count_nonzero(missed + np.cumsum(squares) > allowed**2)
         chosen = vectors[:, ::-1][:, : min(max(needed, _FEWEST), most)]
-        return [complement(z, lacking @ chosen)]
+        return [complement(z, lacking @ chosen.copy())]  # NumPy passes no reversed view to BLAS
 
     return group.decide(choose)[0]
 

@@ -16,11 +16,13 @@ from lrsg_mpi.status import Status
 
 _AIM = 0.5  # of the tolerance; the rest is spent on the final compression
 _WIDEST_COMPRESSION = 1000  # its cost grows with the cube of the rank
+_LEAST_GROWTH = 1.25  # over a basis that was too narrow, for another to be worth a try
 # For each row and iteration, in the unit of `Costs`: the V-cycles and vector updates of a column of `full`
 # and of `multilevel`, and the latter's products with rank by rank matrices.
 _COLUMN_COST = 700
 _SINGLE_COLUMN_COST = 600
 _SMALL_PRODUCTS = 3
+_DEAR_STEP = 2  # steps of `full`: if one of `multilevel` costs more, a short solve pays for the compression
 
 
 def require_full_room(task: Task) -> None:
@@ -35,13 +37,20 @@ def require_full_room(task: Task) -> None:
 
 def full_is_cheaper(task: Task, rank: int) -> bool:
     """Whether, in a long iteration, factors of this rank save neither memory nor time. Collective."""
+    return 2 * rank > task.operator.n_xi and _step_costs_more(task, rank, 1)
+
+
+def full_is_far_cheaper(task: Task, rank: int) -> bool:
+    """Whether it is faster than even a few iterations at this rank. Collective."""
+    return _step_costs_more(task, rank, _DEAR_STEP)
+
+
+def _step_costs_more(task: Task, rank: int, steps_of_full: int) -> bool:
     operator = task.operator
-    costs, n_xi = operator.costs, operator.n_xi
-    if 2 * rank <= n_xi:
-        return False
+    costs = operator.costs
     low_rank = costs.product(rank, rank, 4) + _SMALL_PRODUCTS * rank**2 + _SINGLE_COLUMN_COST * rank
-    saving = operator.group.total(operator.rows * (low_rank - costs.sparse(0, 0, 8) - _COLUMN_COST * n_xi))
-    return saving > 0 and full_may_take_over(task)
+    whole = steps_of_full * (costs.sparse(0, 0, 8) + _COLUMN_COST * operator.n_xi)
+    return operator.group.total(operator.rows * (low_rank - whole)) > 0 and full_may_take_over(task)
 
 
 def full_may_take_over(task: Task) -> bool:
@@ -55,15 +64,15 @@ def full_may_take_over(task: Task) -> bool:
     return True
 
 
-def solve_full(task: Task, start: LowRank) -> Outcome:
-    """Iterate until `||f - A u||_F <= tol ||f||_F`, restarting if the recurrence drifts."""
+def solve_full(task: Task, start: LowRank, least_rank: int = 0) -> Outcome:
+    """Iterate until `||f - A u||_F <= tol ||f||_F`. `least_rank` is one that is known to be too low."""
     operator = task.operator
     try_preconditioner(task.mean)
-    solution = LowRank(operator.halo.create_factor(operator.n_xi), np.eye(operator.n_xi))
+    solution = operator.zero(np.eye(operator.n_xi))
     add_product(solution.y[: operator.rows], start.y, start.z.T)
     residual = _iterate(task, solution)
     if operator.n_xi > _WIDEST_COMPRESSION and residual <= task.tol:
-        solution, residual = _narrowed(task, solution, residual)
+        solution, residual = _narrowed(task, solution, residual, least_rank)
     status = Status.MAX_ITERATIONS if task.out_of_iterations else Status.STAGNATED
     return task.conclude(solution, residual, status)
 
@@ -77,6 +86,7 @@ def full_solver(mean: MeanProblem, restart: int) -> Krylov:
 
 
 def _iterate(task: Task, solution: LowRank) -> float:
+    """It restarts if the recurrence drifts."""
     operator, solver = task.operator, full_solver(task.mean, task.restart)
     block = allocate(operator.rows, operator.n_xi)
     before, residual = np.inf, full_residual(operator, solution.y, block)
@@ -92,12 +102,13 @@ def _iterate(task: Task, solution: LowRank) -> float:
     return residual
 
 
-def _narrowed(task: Task, full: LowRank, residual: float) -> tuple[LowRank, float]:
+def _narrowed(task: Task, full: LowRank, residual: float, least_rank: int) -> tuple[LowRank, float]:
     """The solution in a smaller basis that still meets the tolerance, by a randomised range finder."""
     operator, group = task.operator, task.operator.group
     u, generator = full.y[: operator.rows], np.random.default_rng(group.rank)
-    count = _WIDEST_COMPRESSION // 4
-    while 2 * count < operator.n_xi:
+    count, failed = max(_WIDEST_COMPRESSION // 4, 2 * least_rank), least_rank
+    while (count := min(count, operator.n_xi // 2)) > _LEAST_GROWTH * failed:
+        task.monitor.say(f"narrowing the stochastic basis to {count:,} columns")
         random, rough = (
             generator.standard_normal((operator.halo.extent, count)),
             allocate(operator.rows, count),
@@ -108,7 +119,7 @@ def _narrowed(task: Task, full: LowRank, residual: float) -> tuple[LowRank, floa
         narrow = LowRank(u @ z, z)
         if (reached := operator.relative_residual(narrow)) <= max(0.7 * task.tol, residual):
             return operator.stored(narrow), reached
-        count *= 2
+        count, failed = 2 * count, count
     return full, residual
 
 

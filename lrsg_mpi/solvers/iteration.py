@@ -41,13 +41,19 @@ class Iteration:
     """Improves the Y of its `problem`, and learns from each step how well to solve the mean problem."""
 
     def __init__(self, task: Task, start: LowRank, smallest: float) -> None:
-        """`smallest` is about the least relative residual to resolve; 0 asks for exact products."""
+        """`smallest` is about the least relative residual to resolve; 0 asks for exact products.
+
+        The start is copied, unless its y is the halo's factor.
+        """
         self._is_exact = not smallest
         self._task, self._corrector = task, Corrector(task.mean)
         self._acceleration: Acceleration | None = None
         self.contraction = 1.25 * _FASTEST  # of the last step that tried its best
         self._require_room(start.rank)
-        self.problem = ProjectedProblem(task.operator, start, smallest)
+        is_stored = start.y is task.operator.halo.factor and start.y.shape[1] == start.rank
+        self.problem = ProjectedProblem(
+            task.operator, start if is_stored else task.operator.stored(start), smallest
+        )
         self._take_basis()
 
     @property

@@ -14,6 +14,7 @@ PHASES = {
     "solve": "solving on the fine grid",
     "estimate": "estimating the errors",
 }
+CONCLUDING = "compressing, and computing the exact residual"
 _LONGEST_SILENCE = 1.0  # seconds
 
 
@@ -47,13 +48,13 @@ class Monitor:
 
     @contextmanager
     def phase(self, name: str) -> Iterator[None]:
-        """Announce one of the `PHASES`, and add its duration to `seconds`."""
+        """Announce one of the `PHASES`, and add its duration to `seconds`, less that of inner ones."""
         self.say(PHASES[name])
-        started = time.perf_counter()
+        uncounted = time.perf_counter() - sum(self.seconds.values())
         try:
             yield
         finally:
-            self.seconds[name] += time.perf_counter() - started
+            self.seconds[name] += time.perf_counter() - sum(self.seconds.values()) - uncounted
 
     def step(self, solution: LowRank, residual: float, tol: float, iterations: int = 1) -> None:
         """Note the state after `iterations` more iterations."""

@@ -7,8 +7,8 @@ outside it, which only more columns can. Each round works on the larger, until b
 import numpy as np
 
 from lrsg_mpi.linalg.lowrank import LowRank
-from lrsg_mpi.solvers.enrichment import lacking_directions, likely_lacking
-from lrsg_mpi.solvers.full import full_is_cheaper, solve_full
+from lrsg_mpi.solvers.enrichment import lacking_directions, likely_lacking, samples_all_rows
+from lrsg_mpi.solvers.full import full_is_cheaper, full_is_far_cheaper, solve_full
 from lrsg_mpi.solvers.iteration import Goal, Iteration
 from lrsg_mpi.solvers.task import Outcome, Task
 from lrsg_mpi.status import Status
@@ -44,7 +44,7 @@ def solve_multilevel(task: Task, start: LowRank) -> Outcome:
 
 def _hand_over(task: Task, solution: LowRank) -> Outcome:
     task.notes.append("The method full finished the solve, as the working rank was high.")
-    return solve_full(task, solution)
+    return solve_full(task, solution, solution.rank)
 
 
 def _iterate(task: Task, start: LowRank, tol: float) -> tuple[LowRank, float, Status | None]:
@@ -62,7 +62,7 @@ def _iterate(task: Task, start: LowRank, tol: float) -> tuple[LowRank, float, St
             status = Status.STAGNATED
         elif lacks_columns and not room and problem.inside <= _BALANCE * problem.outside:
             status = Status.MAX_RANK
-        if status or (iteration.is_accelerated and full_is_cheaper(task, problem.rank + wanted)):
+        if status or _should_hand_over(task, iteration, wanted):
             return problem.solution, problem.estimate, status
         if wanted:
             task.monitor.say(f"enriching the stochastic basis from rank {problem.rank}")
@@ -72,11 +72,19 @@ def _iterate(task: Task, start: LowRank, tol: float) -> tuple[LowRank, float, St
     return problem.solution, problem.estimate, Status.CONVERGED
 
 
+def _should_hand_over(task: Task, iteration: Iteration, wanted: int) -> bool:
+    rank = iteration.problem.rank + wanted
+    if iteration.is_accelerated and full_is_cheaper(task, rank):
+        return True
+    return wanted > 0 and samples_all_rows(iteration.problem, wanted) and full_is_far_cheaper(task, rank)
+
+
 def improve_y(task: Task, start: LowRank, reduction: float, smallest: float = 0.0) -> LowRank:
     """The iteration alone: a better Y for the start's orthonormal Z, whatever `task.tol` is.
 
     It ends when the residual inside Z's span has fallen by `reduction`, stalls, or the iterations run out.
     `smallest` is the least relative residual that matters, if the caller knows it.
+    A start whose y is the halo's factor, as the last result's is, changes in place.
     """
     operator = task.operator
     if not operator.rhs_norm or not start.rank:

@@ -21,6 +21,7 @@ from lrsg_mpi.linalg.krylov import Action, Krylov
 from lrsg_mpi.linalg.lowrank import LowRank
 from lrsg_mpi.linalg.mean import MeanProblem
 from lrsg_mpi.linalg.tensor import Tensor, residual_tensor
+from lrsg_mpi.progress import pulse
 from lrsg_mpi.solvers.task import Outcome, Task
 from lrsg_mpi.status import Status
 
@@ -176,7 +177,7 @@ def _reduced_action(operator: KroneckerOperator, reduced: Array, dtype: DTypeLik
         out[:] = 0
         for support, rows, matrix in terms:
             out[support] += (rows @ x) @ matrix
-        operator.pulse(1.0)
+        pulse(1.0)
 
     return apply
 

@@ -34,8 +34,8 @@ class ProjectedProblem:
     """
 
     def __init__(self, operator: KroneckerOperator, start: LowRank, smallest: float) -> None:
-        """`start` has orthonormal z, and is copied. `smallest` is as in `recompute`."""
-        self.operator, self.solution = operator, operator.stored(start)
+        """`start` has orthonormal z and a stored y, which will change. `smallest` is as in `recompute`."""
+        self.operator, self.solution = operator, start
         self.test = self._with_sketch(start.z)
         self.residual = allocate(operator.rows, self.test.shape[1], np.float32)
         self.recompute(smallest)

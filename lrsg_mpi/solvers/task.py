@@ -9,7 +9,7 @@ from lrsg_mpi.linalg.mean import MeanProblem
 from lrsg_mpi.methods import METHODS, Method
 from lrsg_mpi.options import Options
 from lrsg_mpi.solvers.compression import compress
-from lrsg_mpi.solvers.monitor import Monitor
+from lrsg_mpi.solvers.monitor import CONCLUDING, Monitor
 from lrsg_mpi.solvers.truncation import Truncation
 from lrsg_mpi.status import Status
 
@@ -49,9 +49,7 @@ class Task:
     truncation: Truncation | None = None
     reserved_columns: int = 0  # of max-rank, for the Dirichlet data
     notes: list[str] = field(default_factory=list)  # for the summary
-
-    def __post_init__(self) -> None:
-        self.operator.pulse = self.monitor.pulse
+    is_tol_asked: bool = True  # else the adaptive loop chose it, and notes on it are of no interest
 
     @property
     def method(self) -> Method:
@@ -94,7 +92,7 @@ class Task:
 
     def conclude(self, solution: LowRank, estimate: float, otherwise: Status, cause: str = "") -> Outcome:
         """Compress `solution` in place and judge it by its exact residual: the only way to `CONVERGED`."""
-        self.monitor.say("compressing, and computing the exact residual")
+        self.monitor.say(CONCLUDING)
         loss = _SPREAD_LOSS if self.reserved_columns and not self.method.published else 1.0
         rank, residual = compress(self.mean, solution, estimate, self.tol, self.max_rank, loss)
         if residual <= self.tol:

@@ -12,6 +12,7 @@ from lrsg_mpi.kernels.jit import kernel
 from lrsg_mpi.kernels.lanes import LANES, fma, load, store, zeros
 from lrsg_mpi.stochastic.index_sets import closure, unit_keys
 
+_SKIPPED_BITS = 24  # of a key, whose lowest one follows the total degree
 _KEPT_SERIES = 2  # an outflow's and the operator's
 _VALUES_AT_A_TIME = 50_000  # few enough to stay in the cache
 
@@ -60,6 +61,27 @@ def _raise(
                 store(out, target, column, total)
 
 
+@kernel
+def _fill_hash_table(keys: Array, table: Array) -> None:
+    """The keys are random already, so their middle bits address a hash table."""
+    mask = len(table) - 1
+    for row in range(len(keys)):
+        slot = (keys[row] >> _SKIPPED_BITS) & mask
+        while table[slot] >= 0:
+            slot = (slot + 1) & mask
+        table[slot] = row
+
+
+@kernel
+def _look_up(keys: Array, table: Array, wanted: Array, rows: Array) -> None:
+    mask = len(table) - 1
+    for number in range(len(wanted)):
+        slot = (wanted[number] >> _SKIPPED_BITS) & mask
+        while table[slot] >= 0 and keys[table[slot]] != wanted[number]:
+            slot = (slot + 1) & mask
+        rows[number] = table[slot]
+
+
 class IndexTables:
     def __init__(self, indices: Array) -> None:
         self.indices = indices
@@ -72,15 +94,16 @@ class IndexTables:
         self._series: dict[bytes, Array] = {}
 
     @cached_property
-    def _sorted_keys(self) -> tuple[Array, Array]:
-        order = np.argsort(self.keys)
-        return order, self.keys[order]
+    def _hash_table(self) -> Array:
+        table = np.full(4 << self.size.bit_length(), -1)
+        _fill_hash_table(self.keys, table)
+        return table
 
     def find(self, keys: Array) -> Array:
         """The row with each key, or -1."""
-        order, known = self._sorted_keys
-        places = np.minimum(np.searchsorted(known, keys), self.size - 1)
-        return np.where(known[places] == keys, order[places], -1)
+        rows = np.empty(len(keys), dtype=np.int64)
+        _look_up(self.keys, self._hash_table, np.array(keys, dtype=np.int64), rows)
+        return rows
 
     @cached_property
     def _rows_by_variable(self) -> list[Array]:

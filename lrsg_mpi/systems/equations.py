@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.backends.backend import NearNull
+from lrsg_mpi.linalg.term_values import TermValues
 from lrsg_mpi.problems.columns import Columns, summed
 from lrsg_mpi.problems.discretisation import Discretisation, GivenBasis, Separated
 from lrsg_mpi.stochastic.factors import ONE, Factor
@@ -66,7 +67,7 @@ def discretisation_of(
     parts = Discretisation(
         terms.indptr.astype(np.int64),
         terms.indices.astype(np.int64),
-        terms.values,
+        TermValues.of(terms.values),
         sides.factors,
         Separated(sign * sides.loads.columns[free], sides.loads.factors),
         model.variables if model else (),

@@ -22,6 +22,7 @@ from lrsg_mpi.linalg.kronecker import KroneckerOperator
 from lrsg_mpi.linalg.krylov import Action, Krylov
 from lrsg_mpi.linalg.mean import MeanProblem
 from lrsg_mpi.linalg.system import KroneckerSystem
+from lrsg_mpi.linalg.term_values import TermValues
 from lrsg_mpi.options import Options
 from lrsg_mpi.problems.discretisation import Discretisation
 from lrsg_mpi.verification.realisations import Realisations, column_maxima
@@ -54,7 +55,7 @@ def _operator(
     matrix = (
         problem.indptr,
         problem.indices,
-        np.ascontiguousarray(entries)[:, None],
+        TermValues.of(np.ascontiguousarray(entries)[:, None]),
         [sp.eye(1, format="csr")],
     )
     system = KroneckerSystem(
@@ -78,7 +79,7 @@ class ExactSolver:
     """For realisations of one problem, whose mean gives the shared preconditioner. Collective."""
 
     def __init__(self, problem: Discretisation, backend: Backend) -> None:
-        typical, symmetric = problem.values[:, 0], problem.symmetric
+        typical, symmetric = problem.values.term(0), problem.symmetric
         self._problem, self._group, self._symmetric = problem, backend.group, symmetric
         self._operator = _operator(problem, typical, symmetric, backend)
         self._diagonal_entries = self._operator.pattern.diagonal_entries()

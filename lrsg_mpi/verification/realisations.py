@@ -29,8 +29,9 @@ class Realisations:
     @classmethod
     def of(cls, problem: Discretisation, xi: Array) -> "Realisations":
         """The sums of the problem's terms, which its Galerkin solution approximates."""
+        sums = factor_values(problem.factors, xi).T @ problem.values.table.T
         return cls(
-            (factor_values(problem.factors, xi).T @ problem.values.T).T,  # each matrix is contiguous
+            np.take(sums, problem.values.places, axis=1).T,  # each matrix is contiguous
             problem.loads.columns @ factor_values(problem.loads.factors, xi),
             problem.dirichlet.columns @ factor_values(problem.dirichlet.factors, xi),
             [problem.outputs],
@@ -43,7 +44,7 @@ class Realisations:
             return cls.of(problem, xi)
         own = [problem.realise(row) for row in xi]
         return cls(
-            np.array([one.values[:, 0] for one in own]).T,
+            np.array([one.values.term(0) for one in own]).T,
             np.column_stack([one.loads.columns[:, 0] for one in own]),
             np.column_stack([one.dirichlet.columns[:, 0] for one in own]),
             [one.outputs for one in own],

@@ -91,7 +91,7 @@ def _largest(errors: Iterable[float]) -> float | None:
 def _rounding_floor(system: KroneckerSystem, y: Array, z: Array, group: Group) -> float:
     """The relative residual that rounding the entries of the solution could cause."""
     rows = np.repeat(np.arange(system.rows), np.diff(system.indptr))
-    weights = np.bincount(rows, np.abs(system.values[:, 0]), system.rows) * abs(system.stochastic[0]).max()
+    weights = np.bincount(rows, np.abs(system.values.term(0)), system.rows) * abs(system.stochastic[0]).max()
     size = group.total(float(weights**2 @ np.einsum("ij,ij,j->i", y, y, np.square(z).sum(axis=0))))
     rhs = np.sum(group.sum(system.rhs_y.T @ system.rhs_y) * (system.rhs_z.T @ system.rhs_z))
     return 1e-15 * math.sqrt(size / rhs) if rhs > 0 else 0.0

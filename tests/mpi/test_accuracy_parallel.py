@@ -17,3 +17,10 @@ def test_penalty_rows_hide_no_spread(comm):
 def test_random_problems(comm, seed):
     found = trial(seed, comm=comm)
     assert found.solution.converged and not found.is_silently_wrong
+
+
+@pytest.mark.parametrize("seed", [1, 2, 6])
+def test_rehearsed_random_problems(comm, seed, rehearsing):
+    found = trial(seed, comm=comm)
+    assert found.solution.converged and found.error < found.accuracy
+    assert found.solution.as_dict()["seconds"]["coarse"] > 0

@@ -65,7 +65,9 @@ def in_users_order(group, parts):
     system, n = parts.system, parts.n_x
     columns = np.concatenate(group.allgather(parts.row_nodes.tolist())).astype(int)
     rows = np.repeat(parts.row_nodes, np.diff(system.indptr))
-    pieces = [sp.coo_matrix((k, (rows, columns[system.indices])), (n, n)).toarray() for k in system.values.T]
+    pieces = [
+        sp.coo_matrix((k, (rows, columns[system.indices])), (n, n)).toarray() for k in system.values.at().T
+    ]
     for nodes, values in [
         (parts.row_nodes, system.rhs_y @ system.rhs_z.T),
         (parts.fixed_nodes, parts.fixed_values),

@@ -27,7 +27,7 @@ def test_the_first_coarse_level_holds_the_first_order_functions(comm, kind):
         mesh = unit_mesh(of_order(kind, 1), 3).with_order(order)
         parts = PDEProblem(mesh, boundary={"wall": Dirichlet(where="x == 0")}).discretise(group)
         matrix = sp.csr_matrix(
-            (parts.values[:, 0], parts.indices, parts.indptr), (parts.rows, mesh.points.size)
+            (parts.values.term(0), parts.indices, parts.indptr), (parts.rows, mesh.points.size)
         )
         nodes = np.concatenate(group.allgather(parts.row_nodes.tolist())).astype(int)
         u = np.cos(nodes[nodes < 4 ** mesh.points.shape[1]])  # at the corners

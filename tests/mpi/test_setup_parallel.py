@@ -68,7 +68,7 @@ def digest(problem, group):
     trial = np.cos(np.concatenate(group.allgather(parts.row_nodes.tolist())))[parts.indices, None]
     rows, columns = np.repeat(parts.row_nodes, np.diff(parts.indptr)), []
     for nodes, values in [
-        (rows, parts.values * trial),
+        (rows, parts.values.at() * trial),
         (parts.row_nodes, parts.loads.columns),
         (parts.fixed_nodes, parts.dirichlet.columns),
         (parts.nodes, np.ones((len(parts.nodes), 1))),

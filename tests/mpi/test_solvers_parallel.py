@@ -3,12 +3,15 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from mesh_support import quarter_ring
 from solver_support import task_for
 
-from lrsg_mpi import ConvectionDiffusion, Diffusion, Options
+from lrsg_mpi import ConvectionDiffusion, Diffusion, Dirichlet, Mesh, Options, PDEProblem, RandomField
 from lrsg_mpi.backends.selection import group_of, select_backend
 from lrsg_mpi.linalg.costs import Costs
+from lrsg_mpi.linalg.kronecker import KroneckerOperator
 from lrsg_mpi.methods import METHODS
+from lrsg_mpi.problems.overlay import Overlay
 from lrsg_mpi.solvers import algebraic, driver
 
 pytestmark = pytest.mark.mpi
@@ -55,6 +58,30 @@ def test_the_algebraic_coarse_system_is_the_galerkin_product(backend, comm, monk
         expected = (prolongator.T @ matrix @ prolongator).toarray()
         assert np.allclose(found.matrix(weights, found.rows).toarray(), expected, rtol=1e-10, atol=1e-13)
         assert np.allclose(found.rhs_y, prolongator.T @ np.vstack(rhs))
+
+
+@pytest.mark.parametrize("wind", [None, [3, 1]])
+def test_the_problem_on_a_lattice_is_the_galerkin_product(wind, backend, comm, rehearsing):
+    mesh, field = Mesh(*quarter_ring("triangle", 14)), RandomField("gaussian", 0.1, 1, terms=3)
+    problem = PDEProblem(mesh, field=field, source="x", wind=wind, boundary={"all": Dirichlet("y")})
+    parts, weights = problem.discretise(backend.group), np.array([1, 0.3, -2, 5])
+    system = parts.system(parts.chaos(1))
+    operator = KroneckerOperator(system, backend)
+    overlay = Overlay(parts, operator.pattern, 60, backend.group)
+    found, size = overlay.projected(parts).system(parts.chaos(1)), overlay.prolongator.shape[1]
+    prolongator, fine, coarse = (
+        sp.vstack(comm.allgather(rows)).toarray()
+        for rows in (
+            overlay.prolongator,
+            system.matrix(weights, operator.all_rows),
+            found.matrix(weights, size),
+        )
+    )
+    assert np.allclose(coarse, prolongator.T @ fine @ prolongator, rtol=1e-10, atol=1e-12)
+    loads, restricted = (np.vstack(comm.allgather(each.rhs_y)) for each in (system, found))
+    assert np.allclose(restricted, prolongator.T @ loads)
+    # Without wind, most pairs of entries are stored once.
+    assert (len(parts.values.table) < 0.75 * len(parts.indices)) == (wind is None)
 
 
 @pytest.mark.parametrize("method", METHODS)
