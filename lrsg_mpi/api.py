@@ -2,7 +2,6 @@
 
 import os
 import time
-from collections.abc import Callable
 from contextlib import ExitStack
 from copy import copy
 from dataclasses import fields, replace
@@ -19,21 +18,18 @@ from lrsg_mpi.backends.memory import peak_memory
 from lrsg_mpi.backends.selection import group_of, select_backend
 from lrsg_mpi.backends.threads import limited_threads
 from lrsg_mpi.errors import InputError
-from lrsg_mpi.kernels.kernel_cache import announcing_compilation
 from lrsg_mpi.mesh_adaptivity.history import History, Keeper
 from lrsg_mpi.methods import METHODS
 from lrsg_mpi.options import Options
 from lrsg_mpi.problems.discretisation import LinearOutput
 from lrsg_mpi.problems.problem import Problem
-from lrsg_mpi.progress import hearing_pulses, showing_progress
+from lrsg_mpi.progress import Progress, showing_progress
 from lrsg_mpi.results.summary import Step, Summary
 from lrsg_mpi.solution import Solution
 from lrsg_mpi.solvers.monitor import Monitor
 from lrsg_mpi.solvers.truncation import Truncation
 from lrsg_mpi.status import Status
 from lrsg_mpi.storage.signals import catching_signals
-
-_COMPILING = "compiling kernels for this processor; later runs load them from the cache"
 
 
 def solve(
@@ -44,7 +40,7 @@ def solve(
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_interval: float | None = None,
     truncation: Truncation | None = None,
-    progress: Callable[[str, float | None], None] | bool | None = None,
+    progress: Progress | bool | None = None,
     **overrides: Any,
 ) -> Solution:
     """Solve a problem with random inputs, and estimate the errors of its statistics.
@@ -87,19 +83,13 @@ def solve(
         )
         remedy = "Build the same one on all, or use read_problem(path, comm=comm)."
         group.require_same([problem.title, problem.starting_degree()], "the problem", remedy)
-        show = (
-            progress
-            if callable(progress)
-            else stack.enter_context(showing_progress(group.is_root and bool(progress)))
-        )
-        monitor = Monitor(show if group.is_root else None)
+        monitor = Monitor(stack.enter_context(showing_progress(group.is_root and progress)))
         if checkpoint is not None:
             stack.enter_context(catching_signals())
         backend = stack.enter_context(select_backend(group, options))
         stack.enter_context(fail_together(group))  # before the backend's clean-up, which is collective
         stack.enter_context(limited_threads(group))
-        stack.enter_context(announcing_compilation(partial(monitor.say, _COMPILING)))
-        stack.enter_context(hearing_pulses(monitor.pulse))
+        stack.enter_context(monitor.listening())
 
         keeper = Keeper()
         if checkpoint is not None:

@@ -9,34 +9,75 @@ from contextvars import ContextVar
 
 Progress = Callable[[str, float | None], None]
 
-_SECONDS_BETWEEN_LINES = 1.0
+_SECONDS_BETWEEN_LINES = _SECONDS_BETWEEN_PULSES = 1.0
 _LONGEST_SILENCE = 1.5  # seconds
 
-_listener: ContextVar[Callable[[float], None] | None] = ContextVar("listener", default=None)
+_listener: "ContextVar[Reporter | None]" = ContextVar("listener", default=None)
+
+
+class Reporter:
+    """Passes lines of progress on to `show`. Nothing here is collective."""
+
+    def __init__(self, show: Progress | None = None) -> None:
+        self._show = show
+        self._text, self._fraction, self._said = "", 0.0, time.monotonic()
+        self._said_once: set[str] = set()
+
+    def say(self, text: str, fraction: float | None = None) -> None:
+        """With the `fraction` done, a log may skip the line."""
+        self._text, self._said = text, time.monotonic()
+        self._fraction = self._fraction if fraction is None else fraction
+        if self._show is not None:
+            self._show(text, fraction)
+
+    def say_once(self, text: str) -> None:
+        """An aside, which pulses do not repeat."""
+        if self._show is not None and text not in self._said_once:
+            self._said_once.add(text)
+            self._show(text, None)
+
+    def pulse(self, share: float) -> None:
+        """After a silence, repeat the last text with the `share` of the current pass."""
+        if self._show is not None and time.monotonic() - self._said > _SECONDS_BETWEEN_PULSES:
+            self._said = time.monotonic()
+            self._show(f"{self._text}; {share:.0%} of a pass", self._fraction)
+
+    @contextmanager
+    def listening(self) -> Iterator[None]:
+        """Inside, this is the `reporter()`."""
+        token = _listener.set(self)
+        try:
+            yield
+        finally:
+            _listener.reset(token)
+
+
+def reporter() -> Reporter:
+    """The one that listens, or else a silent one."""
+    return _listener.get() or Reporter()
 
 
 def pulse(share: float) -> None:
     """Tell whoever listens how far a pass that may be long has come. Not collective."""
-    if hear := _listener.get():
-        hear(share)
+    reporter().pulse(share)
 
 
 @contextmanager
-def hearing_pulses(hear: Callable[[float], None]) -> Iterator[None]:
-    token = _listener.set(hear)
-    try:
-        yield
-    finally:
-        _listener.reset(token)
-
-
-@contextmanager
-def showing_progress(enabled: bool) -> Iterator[Progress | None]:
-    if not enabled:
-        yield None
+def showing_progress(wanted: Progress | bool | None) -> Iterator[Progress | None]:
+    """The caller's own function, or for True the display on stderr."""
+    if callable(wanted) or not wanted:
+        yield wanted if callable(wanted) else None
         return
     with _bar() if sys.stderr.isatty() else _lines() as show:
         yield show
+
+
+@contextmanager
+def reporting(wanted: Progress | bool | None, text: str) -> Iterator[None]:
+    """Show the progress of the work that `text` names. A log hears nothing of work that is quick."""
+    with showing_progress(wanted) as show, Reporter(show).listening():
+        reporter().say(text, 0.0)
+        yield
 
 
 @contextmanager

@@ -11,6 +11,7 @@ from lrsg_mpi.kernels import kernel_cache
 from lrsg_mpi.kernels.jit import kernel
 from lrsg_mpi.kernels.lanes import fma, store, zeros
 from lrsg_mpi.kernels.lanes import load as load_lanes
+from lrsg_mpi.progress import Reporter
 
 
 def halve(x) -> float:
@@ -51,7 +52,7 @@ def cache(tmp_path, monkeypatch):
 def test_each_type_is_compiled_once_and_announced_once(cache):
     for expected in (1, 0):
         calls, fresh = [], kernel(halve)
-        with kernel_cache.announcing_compilation(lambda calls=calls: calls.append(1)):
+        with Reporter(lambda text, _, calls=calls: calls.append(text)).listening():
             assert (fresh(np.array([3.0])), fresh(np.array([9, 5, 7], dtype=np.int32)[::-2])) == (1.5, 3.5)
         assert len(calls) == expected
     assert len(list(cache.glob("*.kernel"))) == 2

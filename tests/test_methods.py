@@ -26,7 +26,7 @@ from lrsg_mpi import (
 )
 from lrsg_mpi.linalg.lowrank import LowRank
 from lrsg_mpi.linalg.term_values import TermValues
-from lrsg_mpi.solvers import coarse, driver, full, monitor
+from lrsg_mpi.solvers import coarse, driver, full
 from lrsg_mpi.solvers.multilevel import improve_y
 from lrsg_mpi.solvers.pgd import Pgd
 from lrsg_mpi.solvers.scales import share_without_offset
@@ -176,7 +176,7 @@ def test_the_share_without_offset_is_the_least_residual_of_a_constant():
 
 
 def test_long_passes_show_progress(monkeypatch):
-    monkeypatch.setattr(monitor, "_LONGEST_SILENCE", -1.0)
+    monkeypatch.setattr("lrsg_mpi.progress._SECONDS_BETWEEN_PULSES", -1.0)
     said = []
     solve(Diffusion(level=6), progress=lambda text, _: said.append(text))
     for phase in ("coarse stage: residual", "iteration", "compressing"):

@@ -85,7 +85,7 @@ def test_closed_pipes_leave_the_exit_status_as_it_is(folder, command, status):
 @pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs a device that is always full")
 def test_a_full_disk_is_an_error(folder):
     with open("/dev/full", "w") as full:
-        job = run("report result.h5", folder, {"PYTHONUNBUFFERED": ""}, stdout=full)
+        job = run("report result.h5 -q", folder, {"PYTHONUNBUFFERED": ""}, stdout=full)
     assert (job.returncode, job.stderr.count(b"\n")) == (2, 1) and b"No space" in job.stderr
 
 
@@ -103,6 +103,26 @@ def test_a_log_hears_of_a_step_that_gives_no_sign_itself(monkeypatch):
         heard = iter(lambda: lines.get(timeout=60), None)
         assert any(line.endswith(" s] reading; still at work\n") for line in heard)
     assert threading.active_count() == threads
+
+
+@pytest.mark.parametrize(
+    ("command", "line"),
+    [
+        ("verify result.h5", "solving on the halved mesh"),
+        ("export result.h5 --flux -o flux.vtu --force", "solved 100% of the deterministic problems"),
+        ("plot result.h5 --show history -o history.png --force", "drawing"),
+        ("report result.h5", "evaluating the surrogate"),
+        ("sample result.h5 -o rows.csv --force", "writing the rows"),
+        ("sample result.h5 --exact --samples 8", "solved 100% of the deterministic problems"),
+    ],
+)
+def test_every_command_shows_its_progress_unless_it_is_quiet(folder, monkeypatch, capsys, command, line):
+    monkeypatch.chdir(folder)
+    monkeypatch.setattr(progress, "_SECONDS_BETWEEN_LINES", 0.0)
+    assert main(command.split()) == 0
+    output = capsys.readouterr()
+    assert f" s] {line}\n" in output.err and line not in output.out
+    assert main([*command.split(), "-q"]) == 0 and " s] " not in capsys.readouterr().err
 
 
 def test_a_terminal_gets_a_bar(monkeypatch):

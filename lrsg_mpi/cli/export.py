@@ -11,6 +11,7 @@ from lrsg_mpi.backends.group import Group
 from lrsg_mpi.checks import whole_number
 from lrsg_mpi.cli import result_commands as common
 from lrsg_mpi.errors import InputError
+from lrsg_mpi.progress import reporting
 
 if TYPE_CHECKING:
     from lrsg_mpi.results.result import Result
@@ -64,7 +65,7 @@ def _export(result: "Result", args: Namespace) -> None:
     fields = {f"covariance_{q.name}": result.covariance(q) for q in common.named_quantities(result, args)}
     flux = partial(common.flux_of, result, args) if args.flux or args.solves is not None else None
     choice = Choice(args.modes, flux, _realised_rows(result, args))
-    with common.plain_warnings():
+    with common.plain_warnings(), reporting(not args.quiet, "exporting"):
         export(result, args.outputs[0], fields, choice, force=args.force)
     common.say(f"Wrote {' and '.join(map(str, files))}")
 

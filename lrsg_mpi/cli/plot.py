@@ -11,6 +11,7 @@ from lrsg_mpi.backends.group import Group
 from lrsg_mpi.checks import finite_number
 from lrsg_mpi.cli import result_commands as common
 from lrsg_mpi.errors import InputError
+from lrsg_mpi.progress import reporting
 
 if TYPE_CHECKING:
     from lrsg_mpi.results.result import Result
@@ -146,7 +147,7 @@ def _plot(result: "Result", args: Namespace) -> None:
         seed=args.seed,
         flux=partial(common.flux_of, result, args),
     )
-    with common.plain_warnings():
+    with common.plain_warnings(), reporting(not args.quiet, "drawing"):
         plot(result, args.output, request, force=args.force)
     common.say(f"Wrote {args.output}")
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from lrsg_mpi.backends.group import Group
 from lrsg_mpi.cli import result_commands as common
+from lrsg_mpi.progress import reporting
 
 if TYPE_CHECKING:
     from lrsg_mpi.results.quantity import Quantity
@@ -138,7 +139,8 @@ def _tail_lines(report: dict[str, Any]) -> list[str]:
 def _report(result: "Result", args: Namespace) -> None:
     from lrsg_mpi.output.summary_text import format_summary
 
-    report = _gather(result, args)
+    with reporting(not args.quiet, "evaluating the surrogate"):
+        report = _gather(result, args)
     if args.json:
         print(json.dumps(report))
     else:

@@ -46,6 +46,7 @@ def _place(text: str) -> "tuple[float, ...] | ComponentAt":
 
 def add_file(parser: ArgumentParser) -> None:
     parser.add_argument("file", metavar="FILE", help="a result file of `lrsg solve`")
+    parser.add_argument("-q", "--quiet", action="store_true", help="show no progress")
     # argparse would take -1e-3 and -0.5,0.5 for options.
     parser._negative_number_matcher = re.compile(r"-\.?\d")
 

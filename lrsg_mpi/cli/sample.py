@@ -13,6 +13,7 @@ from lrsg_mpi.backends.group import Group
 from lrsg_mpi.cli import result_commands as common
 from lrsg_mpi.cli.pipes import reader_may_leave
 from lrsg_mpi.errors import InputError
+from lrsg_mpi.progress import reporting
 from lrsg_mpi.storage.files import replacing
 
 if TYPE_CHECKING:
@@ -39,7 +40,6 @@ def configure(parser: ArgumentParser) -> None:
         help="solve the deterministic problem at each row, and report means and standard deviations",
     )
     exact.add_argument("--json", action="store_true", help="print those as one JSON object; -o has the rows")
-    exact.add_argument("--quiet", action="store_true", help="show no progress")
 
 
 def _carried(args: Namespace, given: "ParameterTable", quantities: Iterable[str]) -> list[int]:
@@ -74,7 +74,11 @@ def _write(
     if args.output is None:
         write_table(sys.stdout, names, blocks, texts)
         return
-    with replacing(args.output, args.force) as path, path.open("w", encoding="utf-8", newline="") as stream:
+    with (
+        reporting(not args.quiet, "writing the rows"),
+        replacing(args.output, args.force) as path,
+        path.open("w", encoding="utf-8", newline="") as stream,
+    ):
         write_table(stream, names, blocks, texts)
     common.say(f"Wrote {args.output}")
 
@@ -114,7 +118,6 @@ def _statistics(found: "ExactSamples", args: Namespace) -> str:
 
 
 def _sample_exact(args: Namespace, group: Group) -> int:
-    from lrsg_mpi.progress import showing_progress
     from lrsg_mpi.storage.result_file import read_result
     from lrsg_mpi.verification.exact import sample_on
     from lrsg_mpi.verification.stored_problem import StoredProblem
@@ -134,8 +137,7 @@ def _sample_exact(args: Namespace, group: Group) -> int:
     places = group.from_root(prepare)
     rows = None if args.parameters is None else group.broadcast(given.rows if given else None)
     stored = StoredProblem.read(args.file, group, "sample")
-    with showing_progress(group.is_root and not args.quiet) as progress:
-        found = sample_on(group, stored, rows, args.samples, args.seed, places, progress)
+    found = sample_on(group, stored, rows, args.samples, args.seed, places, not args.quiet)
     with group.together():
         if group.is_root:
             with reader_may_leave():

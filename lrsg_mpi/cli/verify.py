@@ -61,7 +61,9 @@ def _text(name: str, result: "Verification") -> str:
 def run(args: Namespace, group: Group) -> int:
     from lrsg_mpi.verification.verify import verify_on
 
-    result = verify_on(group, args.file, args.samples, args.seed, mesh=not args.no_mesh)
+    result = verify_on(
+        group, args.file, args.samples, args.seed, mesh=not args.no_mesh, progress=not args.quiet
+    )
     if group.is_root:
         print(json.dumps(result.as_dict()) if args.json else _text(args.file, result))
     return 0 if result.passed else common.NOT_CONVERGED

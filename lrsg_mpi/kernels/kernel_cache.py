@@ -12,26 +12,16 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
 from typing import Any
 
+from lrsg_mpi.progress import reporter
+
 FOLDER_VARIABLE = "LRSG_CACHE_DIR"
 _HERE = Path(__file__).parent
 _PATIENCE_SECONDS = 120  # with a process that holds the lock and has been suspended
-
-_listener: ContextVar[Callable[[], None] | None] = ContextVar("listener", default=None)
-
-
-@contextmanager
-def announcing_compilation(announce: Callable[[], None]) -> Iterator[None]:
-    """Call `announce` before the first wait for the compiler inside the block."""
-    token = _listener.set(announce)
-    try:
-        yield
-    finally:
-        _listener.reset(token)
+_COMPILING = "compiling kernels for this processor; later runs load them from the cache"
 
 
 def _folders() -> Iterator[Path]:
@@ -108,9 +98,7 @@ def cached_code(function: Callable[..., Any], version: str, build: Callable[[], 
     name = f"{function.__name__.strip('_')}-{hashlib.sha256(key.encode()).hexdigest()[:24]}.kernel"
     if code := _read(name):
         return code
-    if announce := _listener.get():
-        _listener.set(None)
-        announce()
+    reporter().say_once(_COMPILING)
     folder = cache_directory()
     if folder is None:
         return build()

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from lrsg_mpi.linalg.lowrank import LowRank
+from lrsg_mpi.progress import Progress, Reporter
 
 PHASES = {
     "assembly": "assembling",
@@ -15,36 +16,21 @@ PHASES = {
     "estimate": "estimating the errors",
 }
 CONCLUDING = "compressing, and computing the exact residual"
-_LONGEST_SILENCE = 1.0  # seconds
 
 
-class Monitor:
+class Monitor(Reporter):
     """Keeps the history. Solvers call `step` on all processes, at points from which they can resume."""
 
-    def __init__(self, progress: Callable[[str, float | None], None] | None = None) -> None:
+    def __init__(self, show: Progress | None = None) -> None:
+        super().__init__(show)
         self.history: list[tuple[int, int, float]] = []  # iteration, rank, residual
         self.seconds = dict.fromkeys(PHASES, 0.0)
-        self.progress = progress
         self.on_step: Callable[[LowRank], None] | None = None
-        self._text, self._fraction, self._said = "", 0.0, time.monotonic()
 
     @property
     def iterations(self) -> int:
         """The count so far, over all solves."""
         return self.history[-1][0] if self.history else 0
-
-    def say(self, text: str, fraction: float | None = None) -> None:
-        """Show a line of progress, and the `fraction` done if it is known. Not collective."""
-        self._text, self._said = text, time.monotonic()
-        self._fraction = self._fraction if fraction is None else fraction
-        if self.progress is not None:
-            self.progress(text, fraction)
-
-    def pulse(self, share: float) -> None:
-        """After a silence, repeat the last text with the `share` of the current pass. Not collective."""
-        if self.progress is not None and time.monotonic() - self._said > _LONGEST_SILENCE:
-            self._said = time.monotonic()
-            self.progress(f"{self._text}; {share:.0%} of a pass", self._fraction)
 
     @contextmanager
     def phase(self, name: str) -> Iterator[None]:

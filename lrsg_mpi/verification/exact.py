@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any
@@ -19,6 +19,7 @@ from lrsg_mpi.checks import whole_number
 from lrsg_mpi.errors import InputError
 from lrsg_mpi.options import Options
 from lrsg_mpi.problems.discretisation import Discretisation, LinearOutput, Output, Separated
+from lrsg_mpi.progress import Progress, reporting
 from lrsg_mpi.results.estimates import Estimate
 from lrsg_mpi.results.json_summary import strict_json
 from lrsg_mpi.results.parameters import germs, parameter_rows, require_chaos
@@ -34,8 +35,6 @@ _MOST_VALUES = 10**8  # of the drawn parameters, which every process holds
 _WHOLE_PROBLEM = (
     5e6  # nodes times (variables + 30) up to which each process takes whole samples: 1 GB at most
 )
-
-Progress = Callable[[str, float | None], None]
 
 
 @dataclass(frozen=True)
@@ -98,8 +97,7 @@ def _solved_batches(
     """For each batch of rows: whether each is solved, each output, and how far rounding may have moved it."""
     solver = ExactSolver.for_true(problem, backend)
     names = [variable.name for variable in problem.variables]
-    for start in range(0, len(rows), solver.batch):
-        batch = rows[start : start + solver.batch]
+    for _, batch in solver.batches(rows):
         xi, variables = germs(problem.variables, batch), dict(zip(names, batch.T, strict=True))
         cases = Realisations.true(problem, xi)
         u, noise = solver.solve(cases)
@@ -108,7 +106,7 @@ def _solved_batches(
 
 
 def _solve_rows(
-    stored: StoredProblem, places: list[Place], rows: Array, group: Group, progress: Progress | None
+    stored: StoredProblem, places: list[Place], rows: Array, group: Group
 ) -> tuple[Array, dict[str, tuple[Array, Array]]]:
     """Which rows were solved, and each output's values with their noise.
 
@@ -116,7 +114,7 @@ def _solve_rows(
     """
     apart = stored.contents.n_x * (rows.shape[1] + 30) <= _WHOLE_PROBLEM
     mine = rows[group.share(len(rows))] if apart else rows
-    solvers, parts = Group() if apart else group, []
+    solvers = Group() if apart else group
     with ExitStack() as stack:
         stack.enter_context(limited_threads(group))
         if apart:
@@ -125,11 +123,7 @@ def _solve_rows(
         backend = stack.enter_context(select_backend(solvers, Options()))
         stack.enter_context(fail_together(solvers))  # before the backend's clean-up, which is collective
         outputs = {place.name: _output_at(place, problem.nodes) for place in places}
-        for part in _solved_batches(problem, outputs, mine, backend):
-            parts.append(part)
-            if progress and group.is_root:
-                done = sum(map(len, parts)) / len(mine)
-                progress(f"solved {done:.0%} of {len(rows):,} deterministic problems", done)
+        parts = list(_solved_batches(problem, outputs, mine, backend))
     names = list({**problem.outputs, **outputs})
     table = np.vstack([np.empty((0, 1 + 2 * len(names))), *parts])
     if apart:
@@ -167,7 +161,7 @@ def sample_on(
     samples: int | None,
     seed: int,
     places: Sequence[Any],
-    progress: Progress | None,
+    progress: Progress | bool | None,
 ) -> ExactSamples:
     """`sample_exact` on a group. `given` rows are already checked, and the same on all processes."""
     chaos = require_chaos(stored.contents.chaos, "Sampling")
@@ -178,7 +172,8 @@ def sample_on(
         count = whole_number("The number of samples", SAMPLES if samples is None else samples, 1, most)
         seed = whole_number("The seed", seed, 0)
         (rows,) = group.decide(lambda: [interleaved_rows(chaos.variables, count, seed)])
-    solved, found = _solve_rows(stored, [p for p in chosen if isinstance(p, Place)], rows, group, progress)
+    with reporting(group.is_root and progress, "assembling"):
+        solved, found = _solve_rows(stored, [p for p in chosen if isinstance(p, Place)], rows, group)
     names = [place if isinstance(place, str) else place.name for place in chosen]
     values, known = {name: found[name][0] for name in names}, stored.contents.quantities
     moments = {
@@ -204,7 +199,7 @@ def sample_exact(
     quantities: Sequence[Any] = (),
     seed: int = 0,
     comm: Any = None,
-    progress: Progress | None = None,
+    progress: Progress | bool | None = None,
 ) -> ExactSamples:
     """Solve the deterministic problem of a result file at rows of parameters, without the surrogate.
 
@@ -217,7 +212,7 @@ def sample_exact(
         quantities: names of quantities, points, and numbers of nodes. By default the problem's own.
         seed: of the scrambling.
         comm: an mpi4py communicator, all of whose processes call this and share the work.
-        progress: called on rank 0 with a line of text and the share of the work that is done.
+        progress: as for `solve`.
 
     Example:
         exact = sample_exact("out.h5", 512, quantities=[(0.5, 0.5)])

@@ -25,6 +25,7 @@ from lrsg_mpi.linalg.system import KroneckerSystem
 from lrsg_mpi.linalg.term_values import TermValues
 from lrsg_mpi.options import Options
 from lrsg_mpi.problems.discretisation import Discretisation
+from lrsg_mpi.progress import reporter
 from lrsg_mpi.verification.realisations import Realisations, column_maxima
 
 # Two passes gain 11 digits. That shows even a part which the preconditioner damps by a contrast of 1e8.
@@ -75,6 +76,10 @@ def _preconditioner(operator: KroneckerOperator) -> MeanProblem:
     return mean
 
 
+def _say_solved(share: float) -> None:
+    reporter().say(f"solved {share:.0%} of the deterministic problems", share)
+
+
 class ExactSolver:
     """For realisations of one problem, whose mean gives the shared preconditioner. Collective."""
 
@@ -98,6 +103,13 @@ class ExactSolver:
     @cached_property
     def _shared(self) -> MeanProblem:
         return _preconditioner(self._operator)
+
+    def batches(self, rows: Array) -> Iterator[tuple[int, Array]]:
+        """As many rows of parameters as `solve` takes, and the first one's number. Reports the progress."""
+        for start in range(0, len(rows), self.batch):
+            _say_solved(start / len(rows))
+            yield start, rows[start : start + self.batch]
+        _say_solved(1.0)
 
     def solve(self, cases: Realisations, like: Array | None = None) -> Solved:
         """At most `batch` of them. Corrections to the solutions `like` need only be as exact as those."""

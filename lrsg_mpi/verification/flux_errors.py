@@ -61,8 +61,7 @@ def _solved_fluxes(fields: ModelFields, rows: Array, take: Callable[[Array, Arra
     with limited_threads(group), select_backend(group, Options()) as backend, fail_together(group):
         problem = fields.problem.discretise(group)
         solver = ExactSolver.for_true(problem, backend)
-        for start in range(0, len(rows), solver.batch):
-            batch = rows[start : start + solver.batch]
+        for start, batch in solver.batches(rows):
             cases = Realisations.true(problem, germs(problem.variables, batch))
             free, noise = solver.solve(cases)
             good = np.flatnonzero(group.sum(np.isnan(free).any(axis=0)) == 0)

@@ -5,7 +5,6 @@ solver left, plus terms beyond the basis, which no iteration touches. Solving wi
 splits the error likewise.
 """
 
-import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -127,7 +126,7 @@ def spot_checks(
         scalar = [np.abs(np.reshape(values[a], (-1, len(rows))) - values[b]) for a, b in pairs]
         return np.concatenate([nodal, scalar], axis=1) / scales
 
-    for rows in np.array_split(all_rows, math.ceil(count / solver.batch)):
+    for _, rows in solver.batches(all_rows):
         for row, errors in zip(rows, np.moveaxis(group.broadcast(errors_at(rows)), 2, 0), strict=True):
             error, from_degree, from_tol, from_form, resolution = np.fmax.reduce(errors, axis=1).tolist()
             field, *others = errors[0].tolist()

@@ -18,6 +18,7 @@ from lrsg_mpi.linalg.lowrank import LowRank
 from lrsg_mpi.linalg.system import KroneckerSystem
 from lrsg_mpi.options import Options
 from lrsg_mpi.problems.discretisation import Discretisation, LinearOutput
+from lrsg_mpi.progress import Progress, reporter, reporting
 from lrsg_mpi.results import statistics
 from lrsg_mpi.results.json_summary import strict_json
 from lrsg_mpi.results.outputs import quantities_of
@@ -157,6 +158,7 @@ def _mesh_errors(stored: StoredProblem, backend: Backend) -> "tuple[MeshErrors |
     def solution_at(nodes: Array) -> LowRank:
         return LowRank(hdf.read_rows(stored.path, Y, nodes, backend.group), contents.z)
 
+    reporter().say("solving on the halved mesh", 0.5)
     try:
         return mesh_errors(stored.problem, contents.chaos, solution_at, backend), ""
     except InputError as failure:  # of memory, or of data that only a finer mesh meets
@@ -168,8 +170,21 @@ def _decisive(errors: "MeshErrors") -> float:
     return max(errors.quantities.values(), default=errors.field)
 
 
-def verify_on(group: Group, path: PathLike, samples: int, seed: int, *, mesh: bool = True) -> Verification:
+def verify_on(
+    group: Group,
+    path: PathLike,
+    samples: int,
+    seed: int,
+    *,
+    mesh: bool = True,
+    progress: Progress | bool | None = None,
+) -> Verification:
     """`verify` on a group of processes."""
+    with reporting(group.is_root and progress, "recomputing the residual"):
+        return _verified(group, path, samples, seed, mesh)
+
+
+def _verified(group: Group, path: PathLike, samples: int, seed: int, mesh: bool) -> Verification:
     samples = group.from_root(lambda: whole_number("The number of samples", samples, 0, MAX_SOLVES))
     seed = group.from_root(lambda: whole_number("The seed", seed, 0))
     stored = StoredProblem.read(path, group, "verify")
@@ -213,7 +228,13 @@ def verify_on(group: Group, path: PathLike, samples: int, seed: int, *, mesh: bo
 
 
 def verify(
-    path: PathLike, *, samples: int = 5, seed: int = 0, mesh: bool = True, comm: Any = None
+    path: PathLike,
+    *,
+    samples: int = 5,
+    seed: int = 0,
+    mesh: bool = True,
+    comm: Any = None,
+    progress: Progress | bool | None = None,
 ) -> Verification:
     """Rebuild the problem in a result file, recompute the residual, and test the surrogate.
 
@@ -223,6 +244,7 @@ def verify(
         seed: of those rows, as in `Solution.sample_parameters`.
         mesh: whether to estimate the mesh's error, by a solve with every edge halved.
         comm: an mpi4py communicator, all of whose processes call this and share the work.
+        progress: as for `solve`.
 
     Returns:
         An object with `passed` and `faults` for the file, the surrogate's `error`, `field_error` and
@@ -233,4 +255,4 @@ def verify(
         check = verify("out.h5", samples=20)
         print(check.passed, check.error, check.advice)
     """
-    return verify_on(group_of(comm), path, samples, seed, mesh=mesh)
+    return verify_on(group_of(comm), path, samples, seed, mesh=mesh, progress=progress)
