@@ -16,8 +16,12 @@ from scipy.sparse.linalg import spsolve
 import lrsg_mpi as lrsg
 from lrsg_mpi import Diffusion, Status, read_problem, solve
 from lrsg_mpi.adaptivity import estimate
+from lrsg_mpi.adaptivity.reduced import State
+from lrsg_mpi.adaptivity.reference import Reference
+from lrsg_mpi.backends.group import Group
 from lrsg_mpi.cli.main import main
-from lrsg_mpi.stochastic.index_sets import closure
+from lrsg_mpi.stochastic.chaos import Chaos
+from lrsg_mpi.stochastic.index_sets import closure, total_degree_indices
 
 
 def errors_of(solution):
@@ -92,6 +96,27 @@ def test_an_accuracy_takes_few_polynomials_and_bounds_no_residual():
     assert any(line.startswith("step 1: 15 modes, 1 polynomials") for line in lines)
     assert np.sqrt(summary["max_variance"]) == pytest.approx(np.sqrt(1.0140492e-05), rel=1e-3)
     assert solve(problem, accuracy=1e-3, tol=1e-7).residual <= 1e-7
+
+
+def test_the_next_basis_holds_the_last_one_when_a_stage_revises_the_errors():
+    variables = Diffusion(level=1, terms=12).discretise(Group()).variables
+    stages = [mock.Mock(chaos=Chaos(variables, total_degree_indices(12, degree))) for degree in (3, 4, 5)]
+    for stage in stages:
+        stage.state = State(stage.chaos, np.ones((stage.chaos.size, 1)))
+
+    class Revised(Reference):
+        def __init__(self):
+            self.stages, self.limit, self._reduced = stages[:2], "", mock.Mock(mean=np.eye(1))
+
+        def _step(self):
+            self.stages = stages
+
+        def _share_left(self, stage):
+            return ([1, 0.08, 0.04] if self.stages is stages else [1, 0.6])[stage]
+
+    first, proposed = stages[0].chaos, Revised().propose(0.43, 100).chaos
+    assert first.size < proposed.size < stages[1].chaos.size
+    assert np.array_equal(proposed.indices[: first.size], first.indices)
 
 
 def test_a_given_degree_is_obeyed_and_its_advice_cures(capsys):

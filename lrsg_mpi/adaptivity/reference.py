@@ -179,6 +179,8 @@ class Reference:
                 self.settle(stage)
         if not stage:
             return self.stages[0].state
+        # Each new stage revises the errors of the earlier ones, of which one may now do.
+        stage = next((at for at in range(1, stage) if self._share_left(at) <= reduction), stage)
         # Between two stages, errors fall with a power of the size.
         (before, low), (after, high) = (
             (self._share_left(at), self.stages[at].chaos) for at in (stage - 1, stage)
