@@ -200,5 +200,7 @@ def test_the_tutorial(tmp_path, monkeypatch):
     assert [drawdown.mean(), drawdown.std(), true.mean(), true.std()] == pytest.approx(
         [2.4, 1.6] * 2, abs=0.1
     )
+    advised = lr.verify("pumping.h5", mesh=False).settings["accuracy"]
+    assert advised < 0.01 and lr.solve(lr.read_problem("examples/pumping.toml"), accuracy=advised).converged
     assert [drawdown.exceedance(3).value, np.mean(true > 3)] == pytest.approx([0.25] * 2, abs=0.04)
     assert [inflow.mean(), inflow.std()] == pytest.approx([2e-4, 2e-5], rel=1e-6)

@@ -16,7 +16,7 @@ LIMITS = {
     "Narrow or truncate their distributions, or use lognormal ones.",
     "diverges": f"The expansion no longer converges: the inputs vary too much for polynomials. {_SAMPLE}.",
     "slow": "The expansion converges too slowly, or not at all: the inputs vary too much for polynomials. "
-    f"Ask for less accuracy; {_SAMPLE}.",
+    f"The solve stopped early, so asking for less accuracy may give a smaller error; {_SAMPLE}.",
     "degree": f"It would take a degree over the limit of {MAX_DEGREE}: the solution is close to singular, "
     f"or has a kink, in a variable. Narrow its range; {_SAMPLE}.",
     "size": f"It would take over {MOST_POLYNOMIALS:,} polynomials. Ask for less accuracy; {_SAMPLE}.",

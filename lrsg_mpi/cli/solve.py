@@ -49,7 +49,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--adapt-mesh", action=argparse.BooleanOptionalAction, help="refine the mesh too, to that accuracy")
     add("--max-nodes", type=int, metavar="N", help="limit on the nodes of an adapted mesh")
     add("--degree", type=int, metavar="P", help="total degree of the chaos (default 3)")
-    add("--tol", type=_number, help="bound on the true relative residual (default 1e-5)")
+    add(
+        "--tol", type=_number, help="bound on the true relative residual (default 1e-5; none with --accuracy)"
+    )
     add("--method", choices=METHODS, help="default multilevel")
     add("--coarse-level", type=int, metavar="L", help="the benchmarks' coarse grid (default: automatic)")
     add("--restart", type=int, metavar="N", help="Krylov vectors kept, where the method keeps any")

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from lrsg_mpi.adaptivity.reference import MOST_POLYNOMIALS
 from lrsg_mpi.results.summary import Summary
 from lrsg_mpi.stochastic.chaos import Chaos
 from lrsg_mpi.stochastic.index_sets import basis_size
@@ -17,6 +18,8 @@ _ALIKE = 3  # two causes within this factor are both named
 _NEGLIGIBLE_MESH = 1e-6  # an estimate of the mesh's error that may be the comparison's own noise
 _LOOSEST, _TIGHTEST = 1e-3, 1e-8  # accuracies that are worth asking for
 _LOWEST_TOL = 1e-13  # rounding may keep a residual above anything lower
+_TYPICAL_RATE = 0.75  # the power of its size with which the error of a large sparse basis falls
+_FOR_BASIS = 0.3  # its usual share of an accuracy
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,14 @@ class Advice:
 
 def _round_down(value: float) -> float:
     return float(f"1e{math.floor(math.log10(max(value, 1e-300)))}")
+
+
+def _reachable(chaos: Chaos, summary: Summary) -> float:
+    """About the accuracy of the largest basis, but a gain in any case. Only a sparse one tells of it."""
+    if chaos.size == basis_size(len(chaos.variables), chaos.degree):
+        return 0.0
+    error = (summary.errors.chaos or 0.0) * (chaos.size / MOST_POLYNOMIALS) ** _TYPICAL_RATE
+    return float(f"{min(error / _FOR_BASIS, (summary.errors.total or 0.0) / 2):.0e}")
 
 
 def _settings(change: str, error: float, chaos: Chaos, summary: Summary) -> dict[str, Any]:
@@ -42,7 +53,7 @@ def _settings(change: str, error: float, chaos: Chaos, summary: Summary) -> dict
         return lower_tol
     if accuracy < _TIGHTEST and chaos.size == basis_size(len(chaos.variables), chaos.degree):
         return {"degree": chaos.degree + 1} | lower_tol
-    settings: dict[str, Any] = {"accuracy": max(accuracy, _TIGHTEST)}
+    settings: dict[str, Any] = {"accuracy": max(accuracy, _TIGHTEST, _reachable(chaos, summary))}
     if summary.options.get("method") not in ("multilevel", "full"):  # the paper's stop at their tolerance
         settings["method"] = "multilevel"
     return settings | (lower_tol if change == "tol" else {})
