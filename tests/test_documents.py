@@ -4,7 +4,6 @@ In the manual, a `text` block must appear in the output of the command or script
 block must be a sound problem file, once it has a mesh and a wall.
 """
 
-import math
 import re
 import runpy
 import shlex
@@ -12,6 +11,7 @@ import subprocess
 import sys
 import tomllib
 from dataclasses import fields
+from decimal import Decimal
 from pathlib import Path
 
 import pytest
@@ -71,15 +71,18 @@ def run_line(line):
 
 
 def appears(line, output):
-    """Whether the output has the line, but for spacing, the last digits and estimates of errors."""
+    """Whether the output has the line, but for spacing, two in a last digit, and estimates of errors."""
 
     def parts(text):
         text = ESTIMATE.sub("", text)
-        return NUMBER.sub("#", text).split(), [float(number) for number in NUMBER.findall(text)]
+        return NUMBER.sub("#", text).split(), [Decimal(number) for number in NUMBER.findall(text)]
+
+    def agree(shown, value):
+        return abs(shown - value) <= 2 * Decimal(10) ** shown.as_tuple().exponent
 
     words, numbers = parts(line)
     return any(
-        found == words and all(math.isclose(a, b, rel_tol=0.03) for a, b in zip(numbers, values, strict=True))
+        found == words and all(map(agree, numbers, values))
         for found, values in map(parts, output.splitlines())
     )
 
