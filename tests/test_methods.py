@@ -196,3 +196,10 @@ def test_full_takes_over_from_a_dear_enrichment_unless_the_rank_is_limited(monke
     assert np.linalg.norm(dense_residual(task.operator.system, kept)) <= 1e-5 * task.operator.rhs_norm
     assert any("full" in note for note in task.notes) == (max_rank is None)
     assert outcome.working.rank < 286
+
+
+def test_full_narrows_to_no_more_columns_than_the_grid_has_rows():
+    said, problem = [], Diffusion(level=3, terms=45, degree=2)
+    solution = solve(problem, method="full", tol=1e-9, progress=lambda text, _: said.append(text))
+    assert "narrowing the stochastic basis to 49 columns" in said
+    assert solution.converged and solution.residual <= 1e-9

@@ -108,11 +108,10 @@ def _narrowed(task: Task, full: LowRank, residual: float, least_rank: int) -> tu
     u, generator = full.y[: operator.rows], np.random.default_rng(group.rank)
     count, failed = max(_WIDEST_COMPRESSION // 4, 2 * least_rank), least_rank
     while (count := min(count, operator.n_xi // 2)) > _LEAST_GROWTH * failed:
-        task.monitor.say(f"narrowing the stochastic basis to {count:,} columns")
-        random, rough = (
-            generator.standard_normal((operator.halo.extent, count)),
-            allocate(operator.rows, count),
-        )
+        width = min(count, operator.all_rows)  # which no rank exceeds
+        task.monitor.say(f"narrowing the stochastic basis to {width:,} columns")
+        random = generator.standard_normal((operator.halo.extent, width))
+        rough = allocate(operator.rows, width)
         task.mean.matrix.multiply(random, rough)  # weighs directions as the residual does
         sketch = group.sum(u.T @ rough)
         (z,) = group.decide(lambda sketch=sketch: [np.linalg.qr(sketch)[0]])  # type: ignore[misc]
