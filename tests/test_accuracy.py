@@ -6,6 +6,7 @@ from unittest import mock
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from accuracy_checks import CASES, TRUTH, check_case, check_penalty_rows
 from accuracy_study import ROUNDING, trial
 from bare_systems import kronecker_solve, unsymmetric_system
@@ -18,8 +19,12 @@ from lrsg_mpi import Diffusion, Status, read_problem, solve
 from lrsg_mpi.adaptivity import estimate
 from lrsg_mpi.adaptivity.reduced import State
 from lrsg_mpi.adaptivity.reference import Reference
+from lrsg_mpi.adaptivity.workbench import Workbench
 from lrsg_mpi.backends.group import Group
+from lrsg_mpi.backends.serial import SerialBackend
 from lrsg_mpi.cli.main import main
+from lrsg_mpi.kernels.lanes import LANES
+from lrsg_mpi.solvers.monitor import Monitor
 from lrsg_mpi.stochastic.chaos import Chaos
 from lrsg_mpi.stochastic.index_sets import closure, total_degree_indices
 
@@ -117,6 +122,20 @@ def test_the_next_basis_holds_the_last_one_when_a_stage_revises_the_errors():
     first, proposed = stages[0].chaos, Revised().propose(0.43, 100).chaos
     assert first.size < proposed.size < stages[1].chaos.size
     assert np.array_equal(proposed.indices[: first.size], first.indices)
+
+
+@pytest.mark.parametrize("columns", [0, 3, LANES])
+def test_a_waiting_column_is_solved_with_or_without_a_spare_lane(columns):
+    with SerialBackend() as backend:
+        bench = Workbench(Diffusion(level=5), lrsg.Options(), backend, Monitor(), None)
+        loads = np.random.default_rng(0).uniform(size=(bench.parts.rows, columns + 2))
+        loads *= np.linspace(1, 2, columns + 2)
+        first, second = (bench.solver.solve_later(load) for load in loads.T[:2])
+        others = bench.solver.solve(loads[:, 2:]) if columns else loads[:, 2:]
+        found = np.column_stack([first(), second(), others])
+    parts = bench.parts
+    true = spsolve(sp.csr_matrix((parts.values.term(0), parts.indices, parts.indptr)), loads)
+    assert np.abs(found - true).max() < 0.02 * true.max() and np.array_equal(first(), found[:, 0])
 
 
 def test_a_given_degree_is_obeyed_and_its_advice_cures(capsys):

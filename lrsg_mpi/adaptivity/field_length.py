@@ -1,6 +1,7 @@
 """How many modes a random field gets."""
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
 
 from lrsg_mpi.adaptivity.assessment import Assessment
@@ -28,7 +29,7 @@ class FieldLength:
 
     def __init__(self, bench: Workbench) -> None:
         self._bench = bench
-        self._left_out: LeftOut | None = None
+        self._left_out: Callable[[], LeftOut] | None = None
         self._is_known = False
         self._earlier: tuple[float, float] | None = None  # the variance left out, and its error
         self.limit = ""
@@ -50,7 +51,7 @@ class FieldLength:
         """After `probe`."""
         if self._left_out is None:
             return None
-        shown = self._left_out.deviation(found.statistics, found.correction)
+        shown = self._left_out().deviation(found.statistics, found.correction)
         return shown.beyond(found.statistics.none(), self._bench.blindness)
 
     def is_enough(self, current: Round) -> bool:

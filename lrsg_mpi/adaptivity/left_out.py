@@ -4,7 +4,9 @@ A few probe variables stand for all those modes. They add to the variance, and t
 for a rough field is the larger error.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -42,8 +44,8 @@ class LeftOut:
 
 def perturb(
     probes: Discretisation, base: KroneckerOperator, solver: MeanSolver, statistics: Statistics
-) -> LeftOut:
-    """`probes` comes from `Problem.left_out`. Collective."""
+) -> Callable[[], LeftOut]:
+    """`probes` is from `Problem.left_out`. Ask for the result after the solver's next solve. Collective."""
     chaos, group, rows = probes.chaos(1), base.group, probes.rows
     assert chaos is not None
     operator = base.in_basis(probes.system(chaos))
@@ -67,19 +69,24 @@ def perturb(
     slopes, imbalance = solver.solve(residual[:, 1:], entries), residual[:, :1] - residual_at_centre(u)
     del residual
     imbalance -= Tensor(operator, images=[LowRank(slopes, unit[:, 1:])]).times(unit[:, :1])
-    shift = solver.solve(imbalance, entries)
+    shift = solver.solve_later(imbalance[:, 0], entries)
 
     nodal = np.zeros((len(statistics.mean), 2))
-    nodal[:rows, 0], nodal[:rows, 1] = shift[:, 0], np.square(slopes).sum(axis=1)
-    whole, changes = np.append(u, probes.dirichlet.at(centre)), np.hstack([shift, slopes])
-    outputs = []
+    nodal[:rows, 1] = np.square(slopes).sum(axis=1)
+    whole, readings = np.append(u, probes.dirichlet.at(centre)), []
     for name, stand_in in statistics.outputs.items():
         output = found if isinstance(found := probes.outputs.get(name), LinearOutput) else stand_in
-        values = group.sum(output.weights.columns.T @ whole)
-        projections = group.sum(output.weights.columns[:rows].T @ changes)
-        projections[:, 0] += values
-        coefficients = linear_coefficients(output, projections, unit, chaos)
-        plain = (values + output.constants) @ [factor(centre[None])[0] for factor in output.weights.factors]
-        outputs.append([coefficients[0] - plain, np.square(coefficients[1:]).sum()])
+        columns = output.weights.columns
+        readings.append((output, group.sum(columns.T @ whole), group.sum(columns[:rows].T @ slopes)))
 
-    return LeftOut(nodal, group.broadcast(np.reshape(outputs, (-1, 2))), gain)
+    @cache
+    def finished() -> LeftOut:
+        nodal[:rows, 0], outputs = shift(), []
+        for output, values, of_slopes in readings:
+            shifted = values + group.sum(output.weights.columns[:rows].T @ shift())
+            coefficients = linear_coefficients(output, np.column_stack([shifted, of_slopes]), unit, chaos)
+            plain = (values + output.constants) @ [f(centre[None])[0] for f in output.weights.factors]
+            outputs.append([coefficients[0] - plain, np.square(coefficients[1:]).sum()])
+        return LeftOut(nodal, group.broadcast(np.reshape(outputs, (-1, 2))), gain)
+
+    return finished

@@ -5,11 +5,13 @@ beside penalty rows. How blind is measured once, on a problem whose solution is 
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.errors import NotDefinite
+from lrsg_mpi.kernels.lanes import LANES
 from lrsg_mpi.linalg.blocks import Workspace, allocate
 from lrsg_mpi.linalg.krylov import Krylov
 from lrsg_mpi.linalg.mean import MeanProblem
@@ -48,6 +50,7 @@ class MeanSolver:
             mean.forget_levels()
         self._reduction: float | None = None
         self.is_trusted, self.rounding = False, np.zeros(operator.rows)
+        self._waiting: Array | None = None  # a column that its solution will replace
 
     def solve(self, loads: Array, entries: Array | None = None) -> Array:
         """About `K^-1 loads`, each column to a few per cent.
@@ -55,6 +58,11 @@ class MeanSolver:
         `entries` may give another K than the mean. The first call measures the blindness too.
         """
         mean = self._mean
+        if self._waiting is not None and entries is None and loads.shape[1] % LANES:
+            waiting, self._waiting = self._waiting, None
+            found = self.solve(np.column_stack([loads, waiting]))
+            waiting[:] = found[:, -1]
+            return found[:, :-1]
         if self._reduction is None:
             if entries is None:
                 return self._solve_beside_known(loads)
@@ -66,6 +74,22 @@ class MeanSolver:
             mean.dtype = np.float64
             return self.solve(loads, entries)
         return found
+
+    def solve_later(self, load: Array, entries: Array | None = None) -> Callable[[], Array]:
+        """`solve` for one column. It waits for a spare lane in another solve, where it costs nothing."""
+        column = load.copy()
+        if entries is None and self._waiting is None:
+            self._waiting = column
+        else:
+            column = self.solve(column[:, None], entries)[:, 0]
+
+        def solution() -> Array:
+            if self._waiting is column:
+                self._waiting = None
+                column[:] = self.solve(column[:, None])[:, 0]
+            return column
+
+        return solution
 
     def is_mean(self, diagonal: Array) -> bool:
         """Whether this is the mean's diagonal, so that the mean may stand in for its matrix."""
