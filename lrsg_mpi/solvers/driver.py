@@ -139,5 +139,7 @@ def _coarse_stage(task: Task, coarse_system: CoarseSystem) -> Array:
         algebraic = algebraic_system(task.mean) if coarse_system is None else None
         group, cycle = operator.group, task.mean.cycle()
         if not group.is_root and isinstance(cycle, VCycle):
-            cycle.prepare()  # needs no messages, so it can be done while rank 0 is busy
+            # Neither needs messages, so both can be done while rank 0 is busy.
+            cycle.prepare()
+            import_module("scipy.linalg")
         return group.decide(find)[0]
