@@ -24,9 +24,9 @@ def check_offset(wall, comm=None, method="multilevel"):
     assert solution.quantities["surface"].std() == pytest.approx(12.5 * DEVIATION, rel=2e-3)
 
 
-def check_stretched_cells(comm=None, method="multilevel"):
+def check_stretched_cells(comm=None, method="multilevel", cells=64):
     problem = PDEProblem(
-        Mesh.box([(0, 1000), (0, 1)], [64, 64]),
+        Mesh.box([(0, 1000), (0, 1)], [cells, cells]),
         source=1,
         terms=[Term("all", 1, Uniform(-0.5, 0.5))],
         boundary={"left": Dirichlet(0), "right": Dirichlet(0)},

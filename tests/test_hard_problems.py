@@ -8,8 +8,9 @@ def test_kelvin_gives_the_spread_that_celsius_does(wall, method):
 
 
 @pytest.mark.parametrize("method", ["multilevel", "full"])
-def test_stretched_cells_get_a_stronger_preconditioner(method):
-    hard_problems.check_stretched_cells(method=method)
+@pytest.mark.parametrize("cells", [48, 64])
+def test_stretched_cells_get_a_stronger_preconditioner(method, cells):
+    hard_problems.check_stretched_cells(method=method, cells=cells)
 
 
 def test_recirculation_converges():

@@ -15,6 +15,7 @@ from lrsg_mpi.solvers.task import Outcome, Task
 from lrsg_mpi.status import Status
 
 _AIM = 0.5  # of the tolerance; the rest is spent on the final compression
+_STEPS_PER_DIGIT = 40  # where a digit takes more, the V-cycle's single precision may be the cause
 _WIDEST_COMPRESSION = 1000  # its cost grows with the cube of the rank
 _LEAST_GROWTH = 1.25  # over a basis that was too narrow, for another to be worth a try
 # For each row and iteration, in the unit of `Costs`: the V-cycles and vector updates of a column of `full`
@@ -90,13 +91,21 @@ def _iterate(task: Task, solution: LowRank) -> float:
     operator, solver = task.operator, full_solver(task.mean, task.restart)
     block = allocate(operator.rows, operator.n_xi)
     before, residual = np.inf, full_residual(operator, solution.y, block)
+    norms: list[float] = []
+
+    def after_step(norm: float) -> None:
+        norms.append(norm)
+        if len(norms) > _STEPS_PER_DIGIT and not norm < 0.1 * norms[-1 - _STEPS_PER_DIGIT]:
+            task.mean.dtype = np.float64  # the methods are flexible, and need no restart
+        task.step(solution, norm / operator.rhs_norm)
+
     while task.tol < residual < 0.5 * before and not task.out_of_iterations:
         solver.improve(
             solution.y,
             block,
             _AIM * task.tol * operator.rhs_norm,
             task.max_iterations - task.monitor.iterations,
-            lambda norm: task.step(solution, norm / operator.rhs_norm),
+            after_step,
         )
         before, residual = residual, full_residual(operator, solution.y, block)
     return residual
