@@ -36,6 +36,16 @@ def test_one_failure_ends_all_with_one_message(tmp_path, fault, processes, ranks
     assert result.read_bytes() == b"an earlier result" and list(tmp_path.iterdir()) == [result]
 
 
+def test_a_failing_progress_function_ends_a_verification(tmp_path):
+    solve(Diffusion(level=3, terms=1)).save(tmp_path / "small.h5")
+    script = (
+        "import lrsg_mpi; from mpi4py import MPI; "
+        "lrsg_mpi.verify('small.h5', comm=MPI.COMM_WORLD, progress=lambda t, _: 'solved' in t and 1 / 0)"
+    )
+    job = run_command(processes=2, cwd=tmp_path, program=["-c", script], timeout=60)
+    assert job.returncode == 1 and job.stderr.count("ZeroDivisionError") == 1
+
+
 def test_running_out_of_memory_is_no_internal_error(monkeypatch, capsys):
     monkeypatch.setattr(Monitor, "step", lambda *_: np.empty(2**58))
     assert main([*SMALL, "--backend", "serial", "--quiet"]) == 2

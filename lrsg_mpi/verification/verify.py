@@ -9,6 +9,7 @@ import numpy as np
 
 from lrsg_mpi.arrays import Array
 from lrsg_mpi.backends.backend import Backend
+from lrsg_mpi.backends.failure import fail_together
 from lrsg_mpi.backends.group import Group
 from lrsg_mpi.backends.selection import group_of, select_backend
 from lrsg_mpi.checks import whole_number
@@ -180,7 +181,7 @@ def verify_on(
     progress: Progress | bool | None = None,
 ) -> Verification:
     """`verify` on a group of processes."""
-    with reporting(group.is_root and progress, "recomputing the residual"):
+    with fail_together(group), reporting(group.is_root and progress, "recomputing the residual"):
         return _verified(group, path, samples, seed, mesh)
 
 
@@ -196,7 +197,7 @@ def _verified(group: Group, path: PathLike, samples: int, seed: int, mesh: bool)
     residual, tol = math.inf, summary.options["tol"]
     checks: tuple[SpotCheck, ...] = ()
     # The stored PETSc options stay unused: they suit another machine, and can name files to write.
-    with select_backend(group, Options()) as backend:
+    with select_backend(group, Options()) as backend, fail_together(group):
         operator = KroneckerOperator(problem.system(chaos), backend)
         if group.any(not (np.abs(y).max(initial=0) < 1e150 and np.abs(z).max() < 1e150)):
             faults.append("The factors hold values that are not finite, or absurdly large.")
