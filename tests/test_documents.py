@@ -4,6 +4,7 @@ In the manual, a `text` block must appear in the output of the command or script
 block must be a sound problem file, once it has a mesh and a wall.
 """
 
+import math
 import re
 import runpy
 import shlex
@@ -78,7 +79,8 @@ def appears(line, output):
         return NUMBER.sub("#", text).split(), [Decimal(number) for number in NUMBER.findall(text)]
 
     def agree(shown, value):
-        return abs(shown - value) <= 2 * Decimal(10) ** shown.as_tuple().exponent
+        is_near = math.isclose(shown, value, rel_tol=0.03)  # the stricter test of a short number
+        return is_near and abs(shown - value) <= 2 * Decimal(10) ** shown.as_tuple().exponent
 
     words, numbers = parts(line)
     return any(

@@ -135,7 +135,7 @@ def test_an_unconverged_file_is_flagged(command, capsys):
 )
 def test_a_truncated_file_gets_one_message(command, capsys):
     Path("in.h5").write_bytes(Path("in.h5").read_bytes()[:5000])
-    assert main([*command, "-q"]) == 2
+    assert main(command) == 2
     output = capsys.readouterr()
     assert (output.out, len(output.err.splitlines())) == ("", 1)
     assert "in.h5 is truncated" in output.err
