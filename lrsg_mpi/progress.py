@@ -65,11 +65,13 @@ def pulse(share: float) -> None:
 @contextmanager
 def showing_progress(wanted: Progress | bool | None) -> Iterator[Progress | None]:
     """The caller's own function, or for True the display on stderr."""
-    if callable(wanted) or not wanted:
-        yield wanted if callable(wanted) else None
-        return
-    with _bar() if sys.stderr.isatty() else _lines() as show:
-        yield show
+    if callable(wanted):
+        yield wanted
+    elif wanted:
+        with _bar() if sys.stderr.isatty() else _lines() as show:
+            yield show
+    else:
+        yield None
 
 
 @contextmanager

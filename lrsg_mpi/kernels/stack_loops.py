@@ -30,9 +30,8 @@ def stack_products(
     for i in range(len(rows)):
         start, end = indptr[rows[i]], indptr[rows[i] + 1]
         ahead = rows[min(i + _AHEAD, len(rows) - 1)]
-        for column in range(
-            0, width, _LINE // x.itemsize
-        ):  # a row's last neighbour is the likeliest to be new
+        # A row's last neighbour is the likeliest to be new.
+        for column in range(0, width, _LINE // x.itemsize):
             prefetch(x, indices[indptr[ahead + 1] - 1], column)
         for k0 in range(0, len(terms), TERM_GROUP):
             k1, k2, k3 = min(k0 + 1, last), min(k0 + 2, last), min(k0 + 3, last)
